@@ -1,0 +1,6 @@
+"""Wind farms: FLORIS's input files and wake models in JAX, and robust yaw angles."""
+
+from ._farm import Farm, grid
+from ._reader import load
+
+__all__ = ["Farm", "grid", "load"]
