@@ -17,20 +17,36 @@ if TYPE_CHECKING:
         problem18,
     )
     from ._samplefile import read_samples
+    from .pde._credit import credit_portfolio
+    from .pde._darcy import darcy, darcy_outflow, darcy_pressure
+    from .pde._fields import CirculantEmbedding, KarhunenLoeve
+    from .pde._one_dimensional import elliptic_1d, hyperbolic_1d, parabolic_1d
+    from .pde._smooth import elliptic_3d, smooth_field
 
 __all__ = [
     "CONSTRAINED_PROBLEMS",
+    "CirculantEmbedding",
     "ConstrainedProblem",
+    "KarhunenLoeve",
     "airfoil",
     "asian_call",
     "barrier_call",
     "constrained_problem",
+    "credit_portfolio",
+    "darcy",
+    "darcy_outflow",
+    "darcy_pressure",
     "digital_call",
+    "elliptic_1d",
+    "elliptic_3d",
     "european_call",
+    "hyperbolic_1d",
     "lookback_call",
+    "parabolic_1d",
     "polynomial_ensemble",
     "problem18",
     "read_samples",
+    "smooth_field",
     "windfarm",
 ]
 
@@ -45,6 +61,11 @@ _MODULES = {
         "problem18",
     ),
     "._samplefile": ("read_samples",),
+    ".pde._credit": ("credit_portfolio",),
+    ".pde._darcy": ("darcy", "darcy_outflow", "darcy_pressure"),
+    ".pde._fields": ("CirculantEmbedding", "KarhunenLoeve"),
+    ".pde._one_dimensional": ("elliptic_1d", "hyperbolic_1d", "parabolic_1d"),
+    ".pde._smooth": ("elliptic_3d", "smooth_field"),
 }
 
 if not TYPE_CHECKING:  # a visible __getattr__ would let misspelt names pass a type check
