@@ -1,0 +1,1 @@
+"""Methods: what to sample next."""

@@ -1,0 +1,1 @@
+"""What a user describes: a simulator, its uncertain inputs and its levels."""

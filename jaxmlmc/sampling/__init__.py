@@ -1,0 +1,1 @@
+"""Running a model: random numbers, compiled kernels, workers and summaries."""

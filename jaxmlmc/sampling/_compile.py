@@ -1,0 +1,82 @@
+"""Ahead-of-time compilation, with the options that suit many small programs on a CPU."""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # These emitters take twice as long to compile, and their loops are no faster here.
+    "xla_cpu_use_fusion_emitters": False,
+    # Each core has a thread of ours already, so splitting one loop across cores only adds waits.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The caller's JAX settings, which other threads and processes do not inherit."""
+
+    x64: bool
+    device: Any = None
+
+    @classmethod
+    def current(cls) -> "Settings":
+        return cls(bool(jax.config.read("jax_enable_x64")), jax.config.jax_default_device)  # type: ignore[attr-defined]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float64 if self.x64 else np.float32)
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with jax.enable_x64(self.x64), jax.default_device(self.device):
+            yield
+
+
+def on_cpu() -> bool:
+    device = Settings.current().device
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def compile_for(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+    """`function`, compiled for arguments like `examples`."""
+    lowered = jax.jit(function).lower(*examples)
+    if on_cpu():
+        # XLA renames its options now and then. They buy speed only, so do without them if need be.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()
+
+
+class Once(Generic[T]):
+    """A value made on first use, by one thread, while others wait for it."""
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        self._make, self._lock = functools.cache(make), threading.Lock()
+
+    def __call__(self) -> T:
+        with self._lock:
+            return self._make()
+
+
+def compile_on_first_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `jax.jit` for a function that is always called with the same shapes."""
+    lock, compiled = threading.Lock(), {}
+
+    def call(*arguments: Any) -> Any:
+        settings = Settings.current()
+        with lock:
+            if settings not in compiled:
+                compiled[settings] = compile_for(function, *arguments)
+        return compiled[settings](*arguments)
+
+    return call

@@ -1,0 +1,181 @@
+"""Evaluating a range of samples: one compiled program for each group of levels."""
+
+import dataclasses
+import time
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmlmc.model._model import BaseModel
+from jaxmlmc.model._outputs import Layout, Name
+from jaxmlmc.sampling import _random
+from jaxmlmc.sampling._compile import Once, Settings, compile_for
+from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key, realise
+
+
+class Source(Protocol):
+    """Points that replace random ones, such as a Sobol set. Hashable, with a stable repr."""
+
+    def noise(
+        self, model: BaseModel, group: Group, words: tuple[int, int], start: int, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Standard normals and uniforms of shape (size, count), as `model._noise_sizes` asks."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """An endless row of samples of a group of levels, independent of every other stream."""
+
+    group: Group
+    source: Source | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """What all samples of one estimate share, other than the model."""
+
+    words: tuple[int, int]
+    design: Any
+    settings: Settings
+    differentiate: tuple[Name, ...] = ()
+
+    @classmethod
+    def create(cls, key: Any, design: Any, differentiate: tuple[Name, ...] = ()) -> "Job":
+        settings, words = Settings.current(), _random.key_words(key)
+        leaves = jax.tree.leaves(design)
+        if any(isinstance(x, jax.core.Tracer) for x in (words, *leaves)):
+            raise TypeError(
+                "An adaptive estimate cannot run under jit, vmap or grad. Use sample() with a "
+                "fixed plan there, or estimate Gradient(statistic)."
+            )
+        if differentiate and not leaves:
+            raise ValueError("Gradient is taken with respect to the design, so pass design=...")
+
+        def to_host(leaf: Any) -> np.ndarray:
+            array = np.asarray(leaf)
+            if array.dtype.kind not in "biufc":
+                raise TypeError(
+                    f"The design may hold only numbers and arrays, not {leaf!r}. Let simulate "
+                    "close over settings of other types."
+                )
+            is_float = differentiate or array.dtype.kind == "f"
+            dtype = settings.dtype if is_float else jax.dtypes.canonicalize_dtype(array.dtype)
+            return array.astype(dtype)
+
+        return cls(words, jax.tree.map(to_host, design), settings, differentiate)
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """Outputs of shape (members, width, samples), and the time that `evaluated` samples took."""
+
+    values: np.ndarray
+    seconds: float
+    evaluated: int
+
+
+class Kernel:
+    """A compiled program that evaluates up to `chunk` samples a call, in blocks of `block`.
+
+    The number of blocks, the noise and the design are arguments, so it never recompiles.
+    """
+
+    def __init__(self, model: BaseModel, stream: Stream, job: Job) -> None:
+        self._program = program = Program(model, stream.group, job.design, job.differentiate)
+        self.layout: Layout = program.layout
+        self.block, self.random_outputs = program.block, program.random_outputs
+        self._given = stream.source is not None
+        self._sizes = model._noise_sizes(stream.group) if self._given else program.sizes
+        self._buffer = _random.buffer_size(max(self._sizes) * self.block)
+        widest = max(*self._sizes, self.layout.width * len(stream.group))
+        fitting = max(_random.buffer_size() // (widest * self.block), 1)
+        # A costly model has small blocks. Short calls keep it responsive and the cores balanced.
+        self._blocks = min(1 << (fitting.bit_length() - 1), max(self.block // 4, 1))
+        self.chunk = self._blocks * self.block
+        self.compiled = Once(lambda: self._compile(job))
+
+    def evaluate(self, stream: Stream, job: Job, start: int, count: int) -> Evaluation:
+        """`count` samples from `start`, within one chunk. Call it with `job.settings` applied."""
+        run, blocks = self.compiled(), -(-count // self.block)
+        began = time.perf_counter()
+        if stream.source is None:
+            noise = self._draw(stream, job, start, blocks)
+        else:
+            points = stream.source.noise(self._program.model, stream.group, job.words, start, count)
+            noise = [self._arrange(each, job) if len(each) else None for each in points]
+        values = np.asarray(run(noise, np.int32(blocks), job.design))[..., :count]
+        return Evaluation(values, time.perf_counter() - began, blocks * self.block)
+
+    def _draw(self, stream: Stream, job: Job, start: int, blocks: int) -> list[Any]:
+        def buffer(size: int, normal: bool) -> Array:
+            key = noise_key(job.words, stream.group, normal, start)
+            return _random.fill(key, start, blocks, size, self.block, self._buffer, normal)
+
+        kinds = zip(self._sizes, (True, False), strict=True)
+        return [buffer(size, normal) if size else None for size, normal in kinds]
+
+    def _arrange(self, points: np.ndarray, job: Job) -> np.ndarray:
+        padded = np.full((len(points), self.chunk), 0.5, job.settings.dtype)
+        padded[:, : points.shape[1]] = points
+        return padded.reshape(len(points), self._blocks, self.block).transpose(1, 0, 2).ravel()
+
+    def _compile(self, job: Job) -> Any:
+        dtypes = [job.settings.dtype] * 2 if self._given else [np.float32, np.uint32]
+
+        def block_of(buffer: Array | None, size: int, dtype: Any, index: Array) -> Array:
+            if buffer is None:
+                return jnp.zeros((0, self.block), dtype)
+            flat = lax.dynamic_slice_in_dim(buffer, index * size * self.block, size * self.block)
+            return flat.reshape(size, self.block)
+
+        def run(noise: list[Any], blocks: Array, design: Any) -> Array:
+            def step(index: Array, values: Array) -> Array:
+                parts = zip(noise, self._sizes, dtypes, strict=True)
+                normals, uniforms = (block_of(*part, index) for part in parts)
+                outputs = self._program(normals, uniforms, design)
+                return lax.dynamic_update_slice_in_dim(values, outputs, index * self.block, 2)
+
+            empty = jnp.zeros((len(self._program.group), self.layout.width, self.chunk), float)
+            return lax.fori_loop(jnp.int32(0), blocks, step, empty)
+
+        noise = [
+            jax.ShapeDtypeStruct((size * self.chunk if self._given else self._buffer,), dtype)
+            if size
+            else None
+            for size, dtype in zip(self._sizes, dtypes, strict=True)
+        ]
+        with job.settings.applied():
+            compiled = compile_for(run, noise, np.int32(0), job.design)
+            if not self._given:  # Compile the generator too, so that no timing includes it.
+                self._draw(Stream(self._program.group), job, 0, 0)
+        return compiled
+
+
+def kernel_for(model: BaseModel, stream: Stream, job: Job) -> Kernel:
+    """The model's kernel for this kind of stream and design, traced on first use."""
+    leaves, structure = jax.tree.flatten(job.design)
+    kind = (stream.group, stream.source is None, job.settings, job.differentiate, structure)
+    signature = (*kind, *((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def trace() -> Kernel:
+        with job.settings.applied():
+            return Kernel(model, stream, job)
+
+    if signature not in model._kernels:
+        model._kernels.setdefault(signature, Once(trace))
+    return model._kernels[signature]()
+
+
+def inputs_of(model: BaseModel, stream: Stream, job: Job, start: int, count: int) -> list[Any]:
+    """Each member's inputs for a range of samples, on the host, with the sample axis last."""
+    with job.settings.applied():
+        if stream.source is None:
+            keys = [noise_key(job.words, stream.group, kind, start) for kind in (True, False)]
+            samples = np.uint32(start % 2**32) + np.arange(count, dtype=np.uint32)
+            noise: Any = draw_noise(model, stream.group, keys, jnp.asarray(samples))
+        else:
+            noise = stream.source.noise(model, stream.group, job.words, start, count)
+        return jax.device_get(realise(model, stream.group, *map(jnp.asarray, noise)))

@@ -1,0 +1,155 @@
+"""A group of levels, traced: from a block of noise to a block of outputs."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+
+from jaxmlmc.model._inputs import Level
+from jaxmlmc.model._model import BaseModel, CoupledModel
+from jaxmlmc.model._outputs import Layout, Name, by_name
+from jaxmlmc.sampling import _blocks, _random
+
+Group = tuple[Level, ...]
+
+
+def drawn_sizes(model: BaseModel, group: Group) -> tuple[int, int]:
+    """How many normals and how many raw words to draw for a sample."""
+    normals, uniforms = model._noise_sizes(group)
+    return (0, 2 * (normals + uniforms)) if model.full_precision else (normals, uniforms)
+
+
+def noise_key(words: Any, group: Group, normal: bool, start: int = 0) -> Any:
+    """The key of a group's normals or words. A counter holds 2³² samples; then the key moves on."""
+    return _random.subkey(words, (group, normal, start >> 32))
+
+
+def draw_noise(model: BaseModel, group: Group, keys: Any, samples: Array) -> tuple[Array, Array]:
+    """The normals and words of these samples, each of shape (size, samples). It can be traced."""
+    normals, words = (
+        _random.draw(key, samples, jnp.arange(size, dtype=jnp.uint32)[:, None], normal)
+        for key, size, normal in zip(keys, drawn_sizes(model, group), (True, False), strict=True)
+    )
+    return normals, words
+
+
+def realise(model: BaseModel, group: Group, normals: Array, uniforms: Array) -> list[Any]:
+    """Each member's inputs. `uniforms` holds raw words, or floats that are ready for use."""
+    if uniforms.dtype == jnp.uint32 and model.full_precision:
+        from jax.scipy.special import ndtri
+
+        units = _random.uniform_from_bits(uniforms[0::2], uniforms[1::2])
+        count = model._noise_sizes(group)[0]
+        normals, uniforms = ndtri(units[:count]), units[count:]
+    elif uniforms.dtype == jnp.uint32 and not isinstance(model, CoupledModel):
+        uniforms = _random.uniform_from_bits(uniforms)
+    return model._realise(group, normals.astype(float), uniforms)
+
+
+class Program:
+    """The user's functions, traced once for a group of levels and a kind of design.
+
+    Attributes:
+        layout: Where each output lies.
+        block: How many samples to evaluate together.
+        random_outputs: The outputs that depend on the inputs.
+    """
+
+    def __init__(
+        self, model: BaseModel, group: Group, design: Any, differentiate: tuple[Name, ...] = ()
+    ) -> None:
+        self.model, self.group = model, group
+        self.sizes = drawn_sizes(model, group)
+        inputs = jax.eval_shape(
+            lambda *noise: jax.tree.map(lambda x: x[..., 0], realise(model, group, *noise)),
+            jax.ShapeDtypeStruct((self.sizes[0], 1), jnp.float32),
+            jax.ShapeDtypeStruct((self.sizes[1], 1), jnp.uint32),
+        )
+        traced = self._trace(inputs, design)
+        random = _blocks.depends_on(traced.jaxpr, len(jax.tree.leaves(inputs)))
+        names = [name for name, _ in self.layout.shapes] * len(group)
+        self.random_outputs = {name for name, does in zip(names, random, strict=True) if does}
+        if differentiate:
+            traced = self._with_gradients(traced, inputs, design, differentiate)
+        self._traced = traced
+        wanted = model.block_size or _blocks.block_size(traced.jaxpr, sum(self.sizes))
+        self.block = 1 << (wanted.bit_length() - 1)
+
+    def __call__(self, normals: Array, uniforms: Array, design: Any) -> Array:
+        """Outputs of shape (members, width, samples), from noise of shape (size, samples)."""
+        count = normals.shape[-1]
+        inputs = realise(self.model, self.group, normals, uniforms)
+
+        def one(values: Any) -> list[Array]:
+            return core.jaxpr_as_fun(self._traced)(*jax.tree.leaves((values, design)))
+
+        if count == 1:
+            parts = one(jax.tree.map(lambda x: x[..., 0], inputs))
+        else:
+            parts = jax.vmap(one, -1, -1, axis_size=count)(inputs)
+        rows = jnp.concatenate([part.reshape(-1, count) for part in parts])
+        return rows.reshape(len(self.group), self.layout.width, count)
+
+    def _trace(self, inputs: Any, design: Any) -> Any:
+        def evaluate(inputs: Any, design: Any) -> list[Array]:
+            outputs = self.model._evaluate(self.group, inputs, design)
+            self.layout = Layout.of(outputs[0])
+            for level, output in zip(self.group[1:], outputs[1:], strict=True):
+                self.layout.require_same(Layout.of(output), self.group[0], level)
+            return [jnp.asarray(x, float) for output in outputs for x in by_name(output).values()]
+
+        try:
+            return jax.make_jaxpr(evaluate)(inputs, design)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise TypeError(
+                f"JAX cannot trace the model on level {self.group[0]}: it uses an input or the "
+                "design as a plain Python or NumPy value. Use jax.numpy, with jnp.where in place "
+                "of `if`, or wrap the function in ExternalModel. JAX says: "
+                + str(error).splitlines()[0]
+            ) from error
+        except TypeError as error:
+            if design is None and "NoneType" in str(error):
+                error.add_note("The design is None. If the model needs one, pass design=...")
+            raise
+
+    def _with_gradients(self, traced: Any, inputs: Any, design: Any, names: tuple[Name, ...]) -> Any:
+        size = sum(leaf.size for leaf in jax.tree.leaves(design))
+        chosen = tuple(sorted({self.layout.resolve(name) for name in names}, key=str))
+        plain = self.layout
+        self.layout = dataclasses.replace(plain, differentiated=chosen, design_size=size)
+        order = [name for name, _ in plain.shapes]
+
+        def evaluate(jacobian: Callable[..., Any], inputs: Any, design: Any) -> list[Array]:
+            flat, unravel = ravel_pytree(design)
+
+            def member(k: int, flat: Array) -> tuple[list[Array], list[Array]]:
+                every = core.jaxpr_as_fun(traced)(*jax.tree.leaves((inputs, unravel(flat))))
+                own = every[k * len(order) : (k + 1) * len(order)]
+                return [own[order.index(name)] for name in chosen], own
+
+            parts = []
+            for k in range(len(self.group)):
+                gradients, values = jacobian(functools.partial(member, k), has_aux=True)(flat)
+                parts += [*values, *(gradient.astype(float) for gradient in gradients)]
+            return parts
+
+        # While loops have forward derivatives only, and adjoint solvers reverse ones only.
+        few_outputs = (self.layout.width - plain.width) // size <= size
+        failures = []
+        for mode in (jax.jacrev, jax.jacfwd) if few_outputs else (jax.jacfwd, jax.jacrev):
+            try:
+                differentiated = jax.make_jaxpr(functools.partial(evaluate, mode))(inputs, design)
+                if "custom_lin" not in str(differentiated.jaxpr) or mode is jax.jacrev:
+                    return differentiated
+            except (TypeError, ValueError, NotImplementedError) as error:
+                failures.append(error)
+        raise TypeError(
+            "JAX cannot differentiate this model. To optimize it, use ouu.TrustRegion() or "
+            f"ouu.CMAES(), which need no derivatives. JAX says: {str(failures[0]).splitlines()[0]}"
+        ) from failures[0]

@@ -1,0 +1,123 @@
+"""Sampling to a fixed plan, as a pure function."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmlmc import _checks
+from jaxmlmc.model._model import BaseModel, require_model
+from jaxmlmc.model._outputs import Layout
+from jaxmlmc.sampling import _random
+from jaxmlmc.sampling._kernel import Job, Stream
+from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key
+from jaxmlmc.sampling._runner import Runner
+from jaxmlmc.sampling._samples import Samples
+from jaxmlmc.sampling._task import Task
+
+
+def sample(model: BaseModel, key: Any, plan: Sequence[int], design: Any = None) -> Samples:
+    """Draw `plan[l]` coupled samples on each level l. It works under `jit`, `vmap` and `grad`.
+
+    Sample i of a level depends on the key, the level and i alone, so a longer plan extends a
+    shorter one. A level with no samples is skipped, and its neighbours are coupled directly.
+
+    A NaN raises `SampleError`. Under a JAX transformation it cannot, and makes statistics NaN.
+    """
+    require_model(model)
+    counts = groups_of(model, plan)
+    words = _random.key_words(key)
+    if _is_tracing():
+        drawn = [_traced(model, group, words, n, design) for group, n in counts.items()]
+    else:
+        drawn = _compiled(model, Job.create(key, design), counts)
+    fine: list[Any] = [None] * len(plan)
+    coarse: list[Any] = [None] * len(plan)
+    for group, (layout, members) in zip(counts, drawn, strict=True):
+        level = group[0]
+        assert isinstance(level, int)
+        drawn[0][0].require_same(layout, next(iter(counts))[0], level)
+        fine[level] = _as_outputs(layout, members[0])
+        coarse[level] = _as_outputs(layout, members[1]) if len(group) > 1 else None
+    return Samples(tuple(fine), tuple(coarse))
+
+
+def groups_of(model: BaseModel, plan: Sequence[int]) -> dict[Group, int]:
+    """The groups of levels that a plan asks for, with their sample counts."""
+    if isinstance(plan, jax.core.Tracer) or np.ndim(plan) != 1:
+        raise TypeError(f"plan must be a fixed count for each level, as in (1000, 100): {plan!r}.")
+    counts = [_checks.whole("Each entry of plan", count) for count in plan]
+    used = [level for level, count in enumerate(counts) if count]
+    if not used:
+        raise ValueError(f"plan must ask for at least one sample, not {plan!r}.")
+    if model._finest is not None and used[-1] > model._finest:
+        raise ValueError(f"plan reaches level {used[-1]}, but the model ends at {model._finest}.")
+    pairs = [(fine, coarse) for coarse, fine in itertools.pairwise(used)]
+    if not model._couples_any_levels and any(fine > coarse + 1 for fine, coarse in pairs):
+        raise ValueError("A model with a coupling of its own can skip only its coarsest levels.")
+    return {group: counts[group[0]] for group in [(used[0],), *pairs]}
+
+
+def _is_tracing() -> bool:
+    with jax.core.eval_context():
+        plain = jax.core.get_opaque_trace_state()
+    return bool(jax.core.get_opaque_trace_state() != plain)
+
+
+def _as_outputs(layout: Layout, rows: Any) -> Any:
+    def output(name: str | None) -> Array:
+        taken = layout.take(rows, name)
+        move: Any = np.moveaxis if isinstance(taken, np.ndarray) else jnp.moveaxis
+        return jax.device_put(move(taken, -1, 0))
+
+    outputs = {name: output(name) for name, _ in layout.shapes}
+    return outputs.get(None, outputs)
+
+
+def _compiled(model: BaseModel, job: Job, counts: dict[Group, int]) -> list[tuple[Layout, Any]]:
+    drawn: dict[Group, tuple[Layout, list[np.ndarray]]] = {}
+    for batch in Runner(model).run(Task(job, Stream(g), 0, n) for g, n in counts.items()):
+        if batch.error:
+            raise batch.error
+        assert batch.values is not None
+        task, group = batch.task, batch.task.stream.group
+        if group not in drawn:
+            shape = (batch.layout.width, counts[group])
+            drawn[group] = batch.layout, [_aligned(shape, batch.values.dtype) for _ in group]
+        for whole, piece in zip(drawn[group][1], batch.values, strict=True):
+            whole[:, task.start : task.start + task.count] = piece
+    return [drawn[group] for group in counts]
+
+
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX can adopt without a copy."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    offset = -memory.ctypes.data % 64
+    return memory[offset : offset + size].view(dtype).reshape(shape)
+
+
+def _traced(
+    model: BaseModel, group: Group, words: Any, count: int, design: Any
+) -> tuple[Layout, Array]:
+    program = Program(model, group, design)
+    blocks = -(-count // program.block)
+    block = -(-count // blocks)
+    keys = [noise_key(words, group, normal) for normal in (True, False)]
+
+    def noise(index: Any) -> tuple[Array, Array]:
+        # Padding repeats the last sample, so that it cannot bring a NaN into a gradient.
+        samples = jnp.minimum(index * block + lax.iota(jnp.uint32, block), np.uint32(count - 1))
+        return draw_noise(model, group, keys, samples)
+
+    def step(drawn: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        # The next block's noise is carried; fused, XLA would draw it again for each use.
+        return noise(index + 1), jax.checkpoint(program, prevent_cse=False)(*drawn, design)
+
+    _, values = lax.scan(step, noise(np.uint32(0)), jnp.arange(blocks, dtype=jnp.uint32))
+    values = jnp.moveaxis(values, 0, 2).reshape(len(group), program.layout.width, -1)
+    return program.layout, values[..., :count]
