@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .pde._credit import credit_portfolio
     from .pde._darcy import darcy, darcy_outflow, darcy_pressure
     from .pde._fields import CirculantEmbedding, KarhunenLoeve
+    from .pde._heat import HeatProblem, heat_equation
     from .pde._one_dimensional import elliptic_1d, hyperbolic_1d, parabolic_1d
     from .pde._smooth import elliptic_3d, smooth_field
 
@@ -27,6 +28,7 @@ __all__ = [
     "CONSTRAINED_PROBLEMS",
     "CirculantEmbedding",
     "ConstrainedProblem",
+    "HeatProblem",
     "KarhunenLoeve",
     "airfoil",
     "asian_call",
@@ -40,6 +42,7 @@ __all__ = [
     "elliptic_1d",
     "elliptic_3d",
     "european_call",
+    "heat_equation",
     "hyperbolic_1d",
     "lookback_call",
     "parabolic_1d",
@@ -64,6 +67,7 @@ _MODULES = {
     ".pde._credit": ("credit_portfolio",),
     ".pde._darcy": ("darcy", "darcy_outflow", "darcy_pressure"),
     ".pde._fields": ("CirculantEmbedding", "KarhunenLoeve"),
+    ".pde._heat": ("HeatProblem", "heat_equation"),
     ".pde._one_dimensional": ("elliptic_1d", "hyperbolic_1d", "parabolic_1d"),
     ".pde._smooth": ("elliptic_3d", "smooth_field"),
 }

@@ -1,0 +1,242 @@
+"""Choosing the depth and the ensemble sizes that meet a tolerance.
+
+The error has three parts, and each is measured.
+
+- Noise: the spread between replicates.
+- Discretisation bias: the change when the finest levels are left out, on the same random numbers.
+  The levels' own mean differences would not do, since they share a gain and so miss its bias.
+- The bias of a finite ensemble, which falls like 1/size: the change when replicates share their
+  gain two by two, again on the same random numbers, is half of it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxmlmc.filtering._filter import Filter, Plan, Run, variance_of_mean
+from jaxmlmc.filtering._model import finest_level
+from jaxmlmc.filtering._noise import Key, derive
+
+MAX_STORED = 2**27
+_LEAST_FIRST, _LEAST_COUPLED = 32, 4
+_BIAS_SHARE = 0.5
+_MARGIN = 0.75  # of the variance: a run that just misses would have to be repeated in full
+_MAX_ROUNDS = 8
+_STALLS = 3
+_TOO_LARGE = f"the particles would hold more than {MAX_STORED} numbers. Ask for a larger rmse"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    run: Run
+    bias: np.ndarray
+    shortfall: str | None
+    """Why the target was missed, and what to do about it."""
+
+
+def least_plan(levels: range) -> Plan:
+    return {level: _LEAST_COUPLED if level > levels[0] else _LEAST_FIRST for level in levels}
+
+
+class Search:
+    """The runs that lead to `target`, an RMSE for each entry of the output."""
+
+    def __init__(self, filter: Filter, target: np.ndarray, budget: float, key: Key) -> None:
+        self.filter, self.target, self.budget = filter, target, budget
+        self.key, self.draws = key, 0
+        self.limit: str | None = None
+
+    def finish(self, multilevel: bool) -> Outcome:
+        model = self.filter.model
+        depth = 2 if model.levels is None else finest_level(model)
+        first = least_plan(range(0 if multilevel or model.levels is None else depth, depth + 1))
+        if self.filter.cost(first) * 6 > self.budget:
+            raise ValueError(
+                f"budget={self.budget:.3g} does not cover the smallest ensembles with their error "
+                f"checks. Raise it to {self.filter.cost(first) * 6.01:.3g}, or pass sizes=."
+            )
+        if model.levels is None:
+            run, bias = self._measure_bias(first)
+        else:
+            run = self.filter.run(first, self._fresh())
+            bias = np.zeros_like(run.value)
+        excess = self.filter.stored(self._allocate(self._spread(run), 1.0)) / MAX_STORED
+        if excess > 1 and self.budget == math.inf:
+            return Outcome(
+                run, bias, f"{_TOO_LARGE}, at least {math.sqrt(excess):.2g} times this one"
+            )
+        shortfall = None
+        if model.levels is None:
+            run, bias, shortfall = self._deepen(run, bias)
+            if not multilevel:
+                depth = max(run.plan)
+                run = self.filter.run(least_plan(range(depth, depth + 1)), self._fresh())
+        run, bias = self._tighten(run, bias)
+        if (run.variance + bias**2 <= self.target**2).all():
+            return Outcome(run, bias, None)
+        unsettled = "the noise did not fall as the ensembles grew. The filter may be diverging"
+        return Outcome(run, bias, shortfall or self.limit or unsettled)
+
+    def _deepen(self, run: Run, bias: np.ndarray) -> tuple[Run, np.ndarray, str | None]:
+        """Add levels until the discretisation bias leaves room for noise.
+
+        A measurement takes three runs. The budget must cover six, to leave some for what follows.
+        """
+        previous, stalls = math.inf, 0
+        while True:
+            depth, spread = max(run.plan), self._spread(run)
+            worst = math.sqrt(self._worst(bias**2))
+            # While the bias is large, a rough measurement of it will do.
+            allowed = max(worst / 4, _BIAS_SHARE / 2)
+            if self._worst(run.variance_if_independent(depth)) > 2 * allowed**2:
+                plan = self._affordable(self._probe_plan(spread, allowed), 6)
+                if plan.get(depth, 0) > run.plan[depth]:
+                    run, bias = self._measure_bias(plan)
+                    continue
+            if worst <= _BIAS_SHARE:
+                return run, bias, None
+            previous, stalls = worst, stalls + 1 if worst > 0.9 * previous else 0
+            if stalls >= _STALLS:
+                return run, bias, "the levels do not converge. Check how the model uses `level`"
+            if depth >= finest_level(self.filter.model):
+                return run, bias, f"the bias is too large on level {depth}. Raise max_level"
+            spread[depth + 1] = spread[depth] / 2
+            plan = self._affordable(self._probe_plan(spread, max(worst / 8, _BIAS_SHARE / 2)), 6)
+            if not plan:
+                return run, bias, None
+            run, bias = self._measure_bias(plan)
+
+    def _probe_plan(self, spread: dict[int, float], noise: float) -> Plan:
+        """Sizes that see the finest level's difference to within `noise`, in units of the target.
+
+        Noise on the other levels cancels in that difference, so they need only give a sound gain.
+        """
+        depth = max(spread)
+        plan = self._allocate(spread, (16 * noise) ** 2)
+        for level, allowed in ((depth, noise), (depth - 1, 2 * noise)):
+            needed = spread[level] / (self.filter.replicates * allowed**2)
+            plan[level] = max(plan[level], math.ceil(needed))
+        return plan
+
+    def _measure_bias(self, plan: Plan) -> tuple[Run, np.ndarray]:
+        key, depth = self._fresh(), max(plan)
+        runs = [
+            self.filter.run({level: plan[level] for level in range(top + 1)}, key)
+            for top in (depth, depth - 1, depth - 2)
+        ]
+        last, before = runs[0].means - runs[1].means, runs[1].means - runs[2].means
+        return runs[0], extrapolate_bias(last / self.target, before / self.target) * self.target
+
+    def _tighten(self, run: Run, grid_bias: np.ndarray) -> tuple[Run, np.ndarray]:
+        """Grow the ensembles until noise and both biases fit within the target."""
+        # Where the bias alone misses the target, less noise than that bias would buy nothing.
+        goal = np.maximum(self.target, 1.25 * grid_bias.max(axis=0))
+        shrink = required_shrink(run.variance, grid_bias, np.zeros_like(grid_bias), goal)
+        key = self._fresh()
+        trial = self._affordable(self._resize(run, 16 * shrink), 8) or least_plan(_levels(run))
+        run = self.filter.run(trial, key)
+        pooled = self.filter.run(trial, key, pooled=True)
+        ensemble_bias = 2 * goal * _significant((run.means - pooled.means) / goal)
+        for _ in range(_MAX_ROUNDS):
+            shrink = required_shrink(run.variance, grid_bias, ensemble_bias, goal)
+            if shrink >= 1:
+                break
+            plan = self._affordable(self._resize(run, _MARGIN * shrink), 1)
+            if all(size <= run.plan[level] for level, size in plan.items()):
+                break
+            before, after = (self._forecast_variance(run, sizes) for sizes in (run.plan, plan))
+            ensemble_bias = ensemble_bias * after / before
+            run = self.filter.run(plan, self._fresh())
+        return run, grid_bias + ensemble_bias
+
+    def _resize(self, run: Run, shrink: float) -> Plan:
+        """The cheapest plan whose variance is `shrink` times that of `run`."""
+        return self._allocate(self._spread(run), shrink * self._forecast_variance(run, run.plan))
+
+    def _forecast_variance(self, run: Run, plan: Plan) -> float:
+        spread = self._spread(run)
+        return sum(spread[level] / size for level, size in plan.items()) / self.filter.replicates
+
+    def _spread(self, run: Run) -> dict[int, float]:
+        """Each level's variance at its worst time and entry, in units of the target."""
+        return {level: self._worst(variance) for level, variance in run.variances.items()}
+
+    def _allocate(self, spread: dict[int, float], variance: float) -> Plan:
+        """Sizes ∝ √(V/C) that give this variance, were the particles independent."""
+        plan = least_plan(range(min(spread), max(spread) + 1))
+        if 0 < variance < math.inf:
+            variances, costs = np.array(list(spread.values())), self.filter.unit_costs(list(spread))
+            sizes = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()
+            for level, size in zip(
+                spread, sizes / (variance * self.filter.replicates), strict=True
+            ):
+                plan[level] = max(plan[level], math.ceil(min(size, 1e18)))
+        return plan
+
+    def _affordable(self, plan: Plan, times: int) -> Plan:
+        """`plan`, scaled down until it fits in memory and the budget covers it `times` over.
+
+        Empty if the smallest ensembles do not fit.
+        """
+        least = least_plan(range(min(plan), max(plan) + 1))
+        left = (self.budget - self.filter.spent) / times
+        while self.filter.cost(plan) > left or self.filter.stored(plan) > MAX_STORED:
+            self.limit = (
+                _TOO_LARGE
+                if self.filter.cost(plan) <= left
+                else f"the budget of {self.budget:.3g} is spent. Raise it"
+            )
+            if plan == least:
+                return {}
+            plan = {level: max(least[level], int(0.95 * size)) for level, size in plan.items()}
+        return plan
+
+    def _worst(self, variance: np.ndarray) -> float:
+        return float(np.max(variance / self.target**2))
+
+    def _fresh(self) -> Key:
+        self.draws += 1
+        return derive(self.key, self.draws)
+
+
+def _levels(run: Run) -> range:
+    return range(min(run.plan), max(run.plan) + 1)
+
+
+def _energy(differences: np.ndarray) -> float:
+    """The mean square over all entries of the expected difference, with the noise taken out."""
+    return max(float(np.mean(differences.mean(axis=1) ** 2 - variance_of_mean(differences))), 0.0)
+
+
+def _significant(differences: np.ndarray) -> np.ndarray:
+    """The size of each entry's expected difference, as far as noise does not explain it.
+
+    The largest of n noisy entries is about √(2 log n) standard errors, so only more than that
+    counts in full. A difference below it counts up to the typical size of all of them.
+    """
+    size, variance = np.abs(differences.mean(axis=1)), variance_of_mean(differences)
+    standing_out = np.sqrt(np.maximum(size**2 - 2 * math.log(size.size) * variance, 0))
+    return np.maximum(standing_out, np.minimum(size, math.sqrt(_energy(differences))))
+
+
+def extrapolate_bias(last: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """The sum of all further differences between depths, from the last two.
+
+    They are taken to fall by a constant ratio between √2 and 4, and by at least 2 if the last is
+    lost in noise. The earlier one guards against a last one that is small by chance.
+    """
+    energy, noise = _energy(last), float(variance_of_mean(last).mean())
+    ratio = math.sqrt(_energy(before) / max(energy, noise, 1e-300))
+    ratio = min(max(ratio, math.sqrt(2) if energy > 4 * noise else 2), 4)
+    return np.maximum(_significant(last), _significant(before) / ratio) / (ratio - 1)
+
+
+def required_shrink(
+    variance: np.ndarray, fixed_bias: np.ndarray, ensemble_bias: np.ndarray, goal: np.ndarray
+) -> float:
+    """The largest s with s·variance + (fixed_bias + s·ensemble_bias)² ≤ goal² in every entry."""
+    room = goal**2 - fixed_bias**2
+    linear = variance + 2 * fixed_bias * ensemble_bias
+    growth = np.max((linear + np.sqrt(linear**2 + 4 * ensemble_bias**2 * room)) / (2 * room))
+    return math.inf if growth == 0 else float(1 / growth)
