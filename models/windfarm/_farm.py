@@ -7,7 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import _batching
-from ._solver import Conditions, Fidelity
+from ._flow import Fidelity
+from ._solver import Conditions
 from ._turbine import Turbine, named_turbines
 from ._wakes import WakeModel
 

@@ -1,12 +1,13 @@
-"""The flow through a farm: one sweep over the turbines, from upwind to downwind.
+"""One sweep over the turbines from upwind to downwind, and its adjoint.
 
-Arrays have the axes (turbine, rotor column, rotor row, condition). With the conditions last, every
-loop that XLA emits runs over contiguous numbers and is vectorised, whatever the farm's size.
-Speeds are fractions of the reference wind speed.
+Each turbine sums the wakes of those before it and then sheds its own. Only the pairs that interact
+are visited, by loops whose length varies, which JAX cannot reverse. The adjoint is therefore
+written out. It needs no tape: a wake never changes once it is shed, so the final state holds all
+that the way back needs, and memory is linear in the number of turbines.
 """
 
-import math
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,27 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _vortices as vortices
-from ._geometry import Frame, rotor_offsets, wind_frame
-from ._numerics import root, with_slope_of
-from ._turbine import read_curve
-from ._wakes import Length, Probe, Rotor, Shed
+from ._flow import Effect, Fidelity, Flow, Site, Wake, yaw_terms
+from ._geometry import positions, wake_start
 
 if TYPE_CHECKING:
     from ._farm import Farm
 
-_WAKE_THRESHOLD = 0.05  # m/s of deficit from which a point counts as inside a wake
-_MAX_YAW = math.radians(89.99)  # edge-on; the formulas fail beyond
-
-
-@dataclass(frozen=True)
-class Fidelity:
-    """How to solve. The default is the farm's own model, with its pathwise derivatives."""
-
-    smooth: bool = False  # differentiate steps as ramps; values stay as they are
-    hub_only: bool = False  # one point a rotor, on which wakes are averaged analytically
-    order: tuple[int, ...] | None = None  # a fixed sweep, for winds near one direction
-    sources: tuple[tuple[int, ...], ...] | None = None  # per place in it, the places that matter
+Partial = dict[str, Any]  # some fields of a `Conditions` or a `Site`
 
 
 class Conditions(NamedTuple):
@@ -46,223 +33,233 @@ class Conditions(NamedTuple):
     turbulence_intensity: Array
 
 
-class Wake(NamedTuple):
-    """What a turbine leaves to those behind it."""
+class _State(NamedTuple):
+    """A row for each place in the sweep."""
 
-    deficit: Shed
-    deflection: Shed
-    turbulence: Array | None
-    circulations: vortices.Circulations | None
-
-
-class _Inflow(NamedTuple):
-    """What a turbine meets."""
-
-    speed: Array  # the cubic mean over the rotor
-    turbulence: Array  # per column
-    sideways: Array
-    upward: Array
+    wakes: Array  # the leaves of a `Wake`, stacked so that one copy moves them
+    totals: Array  # the same for the `Effect` of all wakes on the turbine
+    speeds: Array
 
 
-def turbine_powers(farm: "Farm", fidelity: Fidelity, conditions: Conditions) -> Array:
-    """Watts, with the shape (turbine, condition), in the farm's own order."""
-    sweep = Sweep(farm, fidelity, conditions)
-    return sweep.frame.unsort(sweep.powers(sweep.run()[1]))
+class _Bars(NamedTuple):
+    """The derivatives of the result with respect to the stacked wakes and to the sites."""
 
-
-def farm_power(farm: "Farm", fidelity: Fidelity, conditions: Conditions) -> Array:
-    """Watts of the whole farm, per condition."""
-    sweep = Sweep(farm, fidelity, conditions)
-    return sweep.powers(sweep.run()[1]).sum(0)
+    wakes: Array
+    sites: Partial
 
 
 class Sweep:
     """A farm in a batch of conditions, with its turbines sorted from upwind to downwind."""
 
     def __init__(self, farm: "Farm", fidelity: Fidelity, conditions: Conditions) -> None:
-        self.farm, self.model, self.fidelity = farm, farm.wake, fidelity
-        self.wind_speed, self.ambient = conditions.wind_speed, conditions.turbulence_intensity
-        self.dtype = conditions.yaw.dtype
-        self.kinds = tuple(dict.fromkeys(farm.turbines))
-        self.frame: Frame = wind_frame(farm, conditions.wind_direction, fidelity.order)
-        self.kind: Any = 0
-        if len(self.kinds) > 1:
-            kinds = jnp.array([self.kinds.index(turbine) for turbine in farm.turbines])
-            self.kind = self.frame.sort(kinds[:, None])
-        self.yaw = jnp.clip(jnp.radians(self.frame.sort(conditions.yaw)), -_MAX_YAW, _MAX_YAW)
-        self.cos_yaw, self.sin_yaw = jnp.cos(self.yaw), jnp.sin(self.yaw)
-        self.diameter, self.height = self._figure("diameter"), self._figure("hub_height")
-        self.tip_speed_ratio = self._figure("tip_speed_ratio")
-
-        offsets = rotor_offsets(farm.rotor_points)
-        heights = [turbine.hub_height + turbine.diameter * offsets for turbine in farm.turbines]
-        self.mean_inflow = float(np.mean(self.profile(np.array(heights))))
-        self.spread = float(offsets.std()) if fidelity.hub_only and len(offsets) > 1 else None
-        self.offsets = np.asarray(rotor_offsets(1) if fidelity.hub_only else offsets, self.dtype)
-
-    def profile(self, z: Length) -> Length:
-        """The undisturbed speed at height z."""
-        return (z / self.farm.reference_height) ** self.farm.shear
-
-    def run(self) -> tuple[Wake, Array]:
-        """Every turbine's wake, and the speed at its rotor."""
-        count, lanes = self.yaw.shape[0], self.yaw.shape[-1]
-        one = jnp.ones((1, 1, lanes), self.dtype)
-        per_column = jnp.ones((len(self.offsets), 1, lanes), self.dtype)
-        shapes = jax.eval_shape(self._shed, 0, _Inflow(one, per_column, one, one))
-        # Rows that are not yet written are masked, but must be numbers that break no formula.
-        blank = jax.tree.map(lambda leaf: jnp.full((count, *leaf.shape), 0.5, self.dtype), shapes)
-
-        def step(wakes: Wake, place: Array) -> tuple[Wake, Array]:
-            inflow = self._meet(wakes, place)
-            wake = self._shed(place, inflow)
-            wakes = jax.tree.map(
-                lambda rows, row: jax.lax.dynamic_update_index_in_dim(
-                    rows, row, place, 0, allow_negative_indices=False
-                ),
-                wakes,
-                wake,
-            )
-            return wakes, inflow.speed
-
-        # Recomputing a step in the backward pass is cheaper than storing its pairs of turbines.
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), blank, jnp.arange(count))
-
-    def powers(self, speeds: Array) -> Array:
-        """Watts from the speeds at the rotors."""
-        density = (self.farm.air_density / self._figure("air_density")) ** (1 / 3)
-        yaw_loss = jnp.exp(self._figure("yaw_exponent") / 3 * jnp.log(self.cos_yaw))
-        effective = self.wind_speed * speeds * density * yaw_loss
-        return read_curve(self.kinds, "powers", self.kind, effective)[:, 0, 0]
-
-    def combine(self, deficits: Array) -> Array:
-        """The joint deficit of the wakes along the first axis."""
-        if self.model.combination == "sosfs":
-            return root(jnp.sum(deficits**2, 0))
-        return deficits.sum(0) if self.model.combination == "fls" else deficits.max(0)
-
-    def _meet(self, wakes: Wake, place: Array) -> _Inflow:
-        """The wakes of all upwind turbines, on the rotor at `place`."""
-        sources: Any = (wakes, self.frame.wake_x, self.frame.y, self.diameter, self.height)
-        if self.fidelity.sources is None:
-            chosen = jnp.arange(len(self.yaw))
+        self.farm, self.fidelity, self.conditions = farm, fidelity, conditions
+        self.flow = Flow(farm, fidelity, conditions.yaw.dtype)
+        if fidelity.order is None:
+            self.order = jnp.argsort(positions(farm, conditions.wind_direction)[0], axis=0)
         else:
-            chosen = _row(jnp.array(self.fidelity.sources), place)
-            sources = jax.tree.map(
-                lambda a: a.take(chosen, 0, mode="clip") if np.ndim(a) else a, sources
-            )
-        wakes, source_x, source_y, diameter, height = sources
-        upwind = (chosen < place)[:, None, None, None]
+            self.order = jnp.array(fidelity.order)
+        self.sites = self._sites(conditions)
 
-        x, own_diameter = _row(self.frame.x, place), _row(self.diameter, place)
-        z = _row(self.height, place) + own_diameter * self.offsets[None, :, None]
-        dx = jnp.where(upwind, x - source_x, -1.0)
-        dy = _row(self.frame.y, place) - source_y + own_diameter * self.offsets[:, None, None]
-        spread = None if self.spread is None else self.spread * own_diameter
-        probe = Probe(math.radians(self.farm.veer), self.fidelity.smooth, spread)
-        centre = self.model.deflection.at(wakes.deflection, diameter, dx)
-        deficits = self.model.deficit.at(
-            wakes.deficit, diameter, dx, dy - centre, z - height, probe
-        )
-        undisturbed = self.profile(z)
-        speed = jnp.cbrt(_rotor_mean((undisturbed * (1 - self.combine(deficits))) ** 3))
+        model, rows = farm.wake, [f"row {row}" for row in range(len(self.flow.offsets))]
+        largest = ["turbulence"] * (model.turbulence is not None)
+        added = ["sideways", "upward"][
+            : model.transverse_velocities * (1 + model.yaw_added_recovery)
+        ]
+        (largest if model.combination == "max" else added).extend(rows)
+        zero = jnp.zeros((len(rows), len(conditions.wind_speed)), self.flow.dtype)
+        self.nothing = Effect(dict.fromkeys(largest, zero), dict.fromkeys(added, zero))
+        self._shed = jax.jit(self.flow.shed)  # traced once, however often it is used
+        self.wake_shape = jax.eval_shape(self._shed, self.nothing, _row(self.sites, 0))[0]
 
-        added = jnp.zeros((len(self.offsets), 1, 1), self.dtype)
-        if self.model.turbulence is not None and wakes.turbulence is not None:
-            overlap = self._overlap(deficits * (undisturbed * self.wind_speed))
-            intensity = overlap * self.model.turbulence.at(wakes.turbulence, diameter, dx)
-            reached = (jnp.abs(dy) < 2 * diameter) & (x <= source_x + 15 * diameter)
-            added = jnp.where(reached, intensity, 0.0).max(0)
-        turbulence = root(self.ambient**2 + added**2)
+    def run(self) -> _State:
+        """Solve the flow."""
 
-        sideways = upward = jnp.zeros_like(speed)
-        if wakes.circulations is not None:
-            v, w = vortices.induced(wakes.circulations, diameter, height, dy, z)
-            shear_rate = abs(self.farm.shear) / self.mean_inflow * undisturbed / z
-            decay = jnp.where(dx >= 0, vortices.decay(diameter, dx, z, shear_rate), 0.0)
-            sideways = _rotor_mean(v * decay).sum(0)
-            upward = _rotor_mean(jnp.maximum(w, 0.0) * decay).sum(0)
-        return _Inflow(speed, turbulence, sideways, upward)
-
-    def _overlap(self, deficits: Array) -> Array:
-        """The share of a rotor that each wake covers, from deficits in m/s."""
-        squared = (deficits / _WAKE_THRESHOLD) ** 2
-        if self.spread is not None:
-            return squared / (1 + squared)
-        inside = (deficits > _WAKE_THRESHOLD).astype(self.dtype)
-        if self.fidelity.smooth:
-            inside = with_slope_of(inside, 1 - 1 / (1 + squared**2))
-        return _rotor_mean(inside)
-
-    def _shed(self, place: Array, inflow: _Inflow) -> Wake:
-        """The wake of the turbine at `place`."""
-        model, shear = self.model, self.farm.shear
-        diameter, height, yaw, cos, sin, kind, tip_speed_ratio = (
-            _row(rows, place)
-            for rows in (
-                self.diameter,
-                self.height,
-                self.yaw,
-                self.cos_yaw,
-                self.sin_yaw,
-                self.kind,
-                self.tip_speed_ratio,
-            )
-        )
-        thrust = read_curve(self.kinds, "thrust_coefficients", kind, self.wind_speed * inflow.speed)
-        thrust = jnp.clip(thrust, 1e-4, 1 - 1e-4) * cos
-        induction = thrust / (2 * (1 + jnp.sqrt(1 - thrust * cos)))
-        rotor = steered = Rotor(diameter, thrust, induction, yaw, cos, sin)
-
-        top, bottom = vortices.tip_circulations(diameter, height, thrust, shear, self.mean_inflow)
-        hub = vortices.hub_circulation(diameter, induction, inflow.speed, tip_speed_ratio)
-        circulations = vortices.Circulations(sin * cos * top, sin * cos * bottom, hub)
-        dy, z = (
-            diameter * self.offsets[:, None, None],
-            height + diameter * self.offsets[None, :, None],
-        )
-
-        if model.secondary_steering:
-            tips, rotation = (
-                _rotor_mean(vortices.induced(part, diameter, height, dy, z, images=False)[0])
-                for part in (
-                    vortices.Circulations(top, bottom, 0 * hub),
-                    vortices.Circulations(0 * hub, 0 * hub, hub),
+        def step(place: Array, target: Site, state: _State) -> _State:
+            def add(source: Array, rows: tuple[Array, Site], total: Effect) -> Effect:
+                effect = self.flow.effect(_unstack(rows[0], self.wake_shape), rows[1], target)
+                return Effect(
+                    jax.tree.map(jnp.maximum, total.largest, effect.largest),
+                    jax.tree.map(jnp.add, total.added, effect.added),
                 )
+
+            total = self._over_sources(place, state.wakes, add, self.nothing)
+            wake, speed = self._shed(total, target)
+            return _set_row(state, place, _State(_stack(wake), _stack(total), speed))
+
+        count, (columns, lanes) = self.farm.n_turbines, jax.tree.leaves(self.nothing)[0].shape
+        wakes, totals = (
+            jnp.zeros((count, len(jax.tree.leaves(tree)), columns, lanes), self.flow.dtype)
+            for tree in (self.wake_shape, self.nothing)
+        )
+        empty = _State(wakes, totals, jnp.zeros((count, lanes), self.flow.dtype))
+        return _loop(0, count, lambda place, _: _row(self.sites, place), step, empty)
+
+    def watts(self, state: _State) -> Array:
+        """The power at each place in the sweep."""
+        return self.flow.watts(self.sites, state.speeds)
+
+    def pull_back(self, state: _State, weights: Array, moved: Collection[str]) -> Partial:
+        """The gradient of Σ weights · watts with respect to the `moved` fields of the conditions."""
+
+        def sites_of(part: Partial) -> Partial:
+            return _part(self._sites(self.conditions._replace(**part)), moved)
+
+        def watts(part: Partial, speeds: Array) -> Array:
+            return self.flow.watts(self.sites._replace(**part), speeds)
+
+        def fetch(back: Array, bars: _Bars) -> Any:
+            return _row((self.sites, state.totals, bars.wakes, speeds_bar), last - back)
+
+        def step(back: Array, rows: Any, bars: _Bars) -> _Bars:
+            site, total, wake_bar, speed_bar = rows
+            total = _unstack(total, self.nothing)
+            _, shed_back = jax.vjp(
+                lambda total, part: self._shed(total, site._replace(**part)),
+                total,
+                _part(site, moved),
             )
-            yaw = yaw + vortices.equivalent_yaw(inflow.sideways - rotation, tips)
-            yaw = jnp.clip(yaw, -_MAX_YAW, _MAX_YAW)
-            steered = rotor._replace(yaw=yaw, cos_yaw=jnp.cos(yaw), sin_yaw=jnp.sin(yaw))
+            total_bar, site_bar = shed_back((_unstack(wake_bar, self.wake_shape), speed_bar))
+            bars = bars._replace(sites=_add_row(bars.sites, last - back, site_bar))
+            pair_back = functools.partial(self._pair_back, last - back, site, total, total_bar)
+            return self._over_sources(last - back, state.wakes, pair_back, bars)
 
-        turbulence = inflow.turbulence
-        if model.yaw_added_recovery and model.transverse_velocities:
-            v, w = vortices.induced(circulations, diameter, height, dy, z)
-            felt = _row(self.frame.x, place) >= _row(self.frame.wake_x, place)
-            v = inflow.sideways + felt * _rotor_mean(v)
-            w = inflow.upward + felt * _rotor_mean(jnp.maximum(w, 0.0))
-            # Their kinetic energy joins that of the turbulence; the gain of 2 is King et al.'s.
-            first = turbulence[:1]
-            stirred = root(first**2 + (v**2 + w**2) / (3 * jnp.maximum(inflow.speed**2, 1e-12)))
-            turbulence = turbulence + 2 * (stirred - first)
+        last = self.farm.n_turbines - 1
+        sites_bar, speeds_bar = jax.vjp(watts, _part(self.sites, moved), state.speeds)[1](weights)
+        bars = _loop(0, last + 1, fetch, step, _Bars(jnp.zeros_like(state.wakes), sites_bar))
+        return jax.vjp(sites_of, _part(self.conditions, moved))[1](bars.sites)[0]
 
-        return Wake(
-            model.deficit.shed(rotor, turbulence),
-            model.deflection.shed(steered, inflow.turbulence, math.radians(self.farm.veer)),
-            None if model.turbulence is None else model.turbulence.shed(rotor, self.ambient),
-            circulations if model.transverse_velocities else None,
+    def wake(self, wakes: Array, place: Array | int) -> Wake:
+        """The wake at `place`, from the stacked ones."""
+        return _unstack(_row(wakes, place), self.wake_shape)
+
+    def sort(self, values: Array) -> Array:
+        """From (turbine, condition) in the farm's order to that of the sweep."""
+        return _gather(values, self.order)
+
+    def unsort(self, values: Array) -> Array:
+        """The inverse of `sort`."""
+        return _gather(values, jnp.argsort(self.order, axis=0))
+
+    def _pair_back(
+        self,
+        place: Array,
+        target: Site,
+        total: Effect,
+        total_bar: Effect,
+        source: Array,
+        rows: tuple[Array, Site],
+        bars: _Bars,
+    ) -> _Bars:
+        """Pass the sensitivity of a turbine's `total` on to one of the wakes in it."""
+        felt = {
+            name: bars.sites[name]
+            for name in ("wind_speed", "wind_direction")
+            if name in bars.sites
+        }
+        wake, upwind = rows
+        effect, back = jax.vjp(
+            lambda wake, a, b: self.flow.effect(wake, upwind._replace(**a), target._replace(**b)),
+            _unstack(wake, self.wake_shape),
+            _part(upwind, felt),
+            _part(target, felt),
+        )
+        # A maximum depends on the wake that attains it, whose recomputed last digits may differ.
+        slack = 1 - 64 * float(jnp.finfo(self.flow.dtype).eps)
+        largest_bar = jax.tree.map(
+            lambda own, top, bar: bar * (own > slack * top),
+            effect.largest,
+            total.largest,
+            total_bar.largest,
+        )
+        wake_bar, upwind_bar, target_bar = back(Effect(largest_bar, total_bar.added))
+        felt = _add_row(_add_row(felt, source, upwind_bar), place, target_bar)
+        return _Bars(_add_row(bars.wakes, source, _stack(wake_bar)), bars.sites | felt)
+
+    def _over_sources(
+        self, place: Array, wakes: Array, visit: Callable[..., Any], carry: Any
+    ) -> Any:
+        """Fold `visit(source, (wake, site), carry)` over the places whose wakes act on `place`."""
+        sources = self.fidelity.sources
+        if sources is None:
+            return _loop(0, place, lambda k, _: _row((wakes, self.sites), k), visit, carry)
+        flat = jnp.array([*(source for row in sources for source in row), 0])
+        ends = jnp.array(np.cumsum([0, *map(len, sources)]))
+        return _loop(
+            ends[place],
+            ends[place + 1],
+            lambda k, _: _row((wakes, self.sites), flat[k]),
+            lambda k, rows, carry: visit(flat[k], rows, carry),
+            carry,
         )
 
-    def _figure(self, name: str) -> Length:
-        """A field of `Turbine` for each place in the sweep, or one number if all agree."""
-        values = [float(getattr(turbine, name)) for turbine in self.kinds]
-        return values[0] if len(set(values)) == 1 else jnp.array(values, self.dtype)[self.kind]
+    def _sites(self, conditions: Conditions) -> Site:
+        farm, kinds, shape = self.farm, self.flow.kinds, conditions.yaw.shape
+        x, y = map(self.sort, positions(farm, conditions.wind_direction))
+        kind = None
+        if len(kinds) > 1:
+            indices = jnp.array([kinds.index(turbine) for turbine in farm.turbines])
+            kind = self.sort(jnp.broadcast_to(indices[:, None], shape))
+        return Site(
+            yaw_terms(self.sort(conditions.yaw)),
+            jnp.broadcast_to(conditions.wind_speed, shape),
+            (x, y, wake_start(x, farm.rotor_points)),
+            jnp.broadcast_to(conditions.turbulence_intensity, shape),
+            kind,
+        )
 
 
-def _row(rows: Length, place: Array) -> Length:
-    if np.ndim(rows) == 0:
-        return rows
-    return jax.lax.dynamic_index_in_dim(rows, place, keepdims=False, allow_negative_indices=False)
+def _loop(
+    start: Any, stop: Any, fetch: Callable[..., Any], body: Callable[..., Any], carry: Any
+) -> Any:
+    """For each k in range(start, stop): carry = body(k, fetch(k, carry), carry).
+
+    Rows are fetched one step ahead and passed through the loop's state. Otherwise XLA fuses the
+    indexing into the arithmetic, and then no longer vectorises that.
+    """
+
+    def step(k: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry = body(k, *state)
+        return fetch(k + 1, carry), carry
+
+    return jax.lax.fori_loop(start, stop, step, (fetch(start, carry), carry))[1]
 
 
-def _rotor_mean(values: Array) -> Array:
-    return values.mean((-3, -2), keepdims=True)
+def _gather(values: Array, order: Array) -> Array:
+    if order.ndim == 1:
+        return values.take(order, axis=0, mode="clip")
+    return jnp.take_along_axis(values, order, axis=0, mode="clip")
+
+
+def _part(fields: Site | Conditions, names: Collection[str]) -> Partial:
+    return {name: getattr(fields, name) for name in names}
+
+
+def _stack(tree: Any) -> Array:
+    return jnp.stack(jax.tree.leaves(tree))
+
+
+def _unstack(stacked: Array, like: Any) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(like), jnp.unstack(stacked))
+
+
+def _row(tree: Any, index: Array | int) -> Any:
+    return jax.tree.map(
+        lambda rows: jax.lax.dynamic_index_in_dim(
+            rows, index, keepdims=False, allow_negative_indices=False
+        ),
+        tree,
+    )
+
+
+def _set_row(tree: Any, index: Array, row: Any) -> Any:
+    return jax.tree.map(
+        lambda rows, new: jax.lax.dynamic_update_index_in_dim(
+            rows, new, index, 0, allow_negative_indices=False
+        ),
+        tree,
+        row,
+    )
+
+
+def _add_row(tree: Any, index: Array, row: Any) -> Any:
+    return _set_row(tree, index, jax.tree.map(jnp.add, _row(tree, index), row))

@@ -47,7 +47,7 @@ def named_turbines() -> dict[str, Turbine]:
     return turbines
 
 
-def read_curve(kinds: Sequence[Turbine], curve: str, kind: Array | int, speed: Array) -> Array:
+def read_curve(kinds: Sequence[Turbine], curve: str, kind: Array | None, speed: Array) -> Array:
     """The field `curve` of `kinds[kind]` at `speed`.
 
     All kinds share one set of knots, so a mixed farm costs a single look-up.
@@ -60,8 +60,9 @@ def read_curve(kinds: Sequence[Turbine], curve: str, kind: Array | int, speed: A
         slope = np.diff(y) / np.diff(x)
         slopes[row, 1:] = np.pad(slope, 1)[own]
         intercepts[row, 1:] = np.pad(y[:-1] - slope * x[:-1], 1)[own]
-    piece = jnp.searchsorted(jnp.asarray(knots, speed.dtype), speed, "right", method="compare_all")
-    piece = piece + kind * slopes.shape[1]
+    piece = jnp.searchsorted(jnp.asarray(knots, speed.dtype), speed, "right")
+    if kind is not None:
+        piece += kind * slopes.shape[1]
     a, b = (
         jnp.asarray(t.ravel(), speed.dtype).take(piece, mode="clip") for t in (intercepts, slopes)
     )

@@ -1,8 +1,9 @@
 """Engineering models of one turbine's wake: deficit, deflection and added turbulence.
 
 Each model has two steps. `shed` computes what depends on the turbine alone, and `at` evaluates
-that at a distance `dx` downwind, `dy` to the left of the wake's centre and `dz` above the hub.
-Deficits are fractions of the undisturbed speed. Conventions and default constants follow FLORIS 4.
+that at a distance `dx` downwind, `dy` to the left of the wake's centre and each `dz` above
+the hub. Deficits are fractions of the undisturbed speed. Conventions and default constants follow
+FLORIS 4.
 """
 
 import math
@@ -12,10 +13,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ._numerics import ramp, root, with_slope_of
+from ._numerics import log, power, ramp, root
 
 Shed = tuple[Array, ...]
-Length = Any  # a NumPy scalar where all turbines agree, so that it is folded; otherwise an array
+Length = Any  # a float where all turbines agree, so that it is folded; otherwise an array
 
 
 class Rotor(NamedTuple):
@@ -33,7 +34,7 @@ class Probe(NamedTuple):
     """How a deficit is sampled."""
 
     veer: float  # radians
-    smooth: bool = False  # give steps the slope of a ramp
+    smooth: bool = False  # spread a sharp edge over a ramp
     spread: Length | None = None  # average over a rotor whose points have this standard deviation
 
 
@@ -65,8 +66,8 @@ class GaussDeficit(_GaussianWake):
         return core, self.ka * turbulence + self.kb, first_width, rotor.thrust, rotor.cos_yaw
 
     def at(
-        self, shed: Shed, diameter: Length, dx: Array, dy: Array, dz: Length, probe: Probe
-    ) -> Array:
+        self, shed: Shed, diameter: Length, dx: Array, dy: Array, dz: list[Length], probe: Probe
+    ) -> list[Array]:
         core, growth, first_width, thrust, cos_yaw = shed
         along = jnp.clip(dx / core, 0.0, 1.0)
         common = (1 - along) * first_width + growth * jnp.maximum(dx - core, 0.0)
@@ -79,11 +80,13 @@ class GaussDeficit(_GaussianWake):
         if probe.spread is not None:  # a convolution of two Gaussians
             var_y, var_z = var_y + probe.spread**2, var_z + probe.spread**2
             depth = depth * area / jnp.sqrt(var_y * var_z)
-        if probe.veer:
-            dy, dz = cos * dy + sin * dz, cos * dz - sin * dy
+        depth, weight_y, weight_z = depth * (dx > 0.1), 0.5 / var_y, 0.5 / var_z
+        turned = [(cos * dy + sin * z, cos * z - sin * dy) if probe.veer else (dy, z) for z in dz]
         # The cap keeps far wakes out of the subnormal numbers, which are slow.
-        exponent = jnp.minimum(dy**2 * (0.5 / var_y) + dz**2 * (0.5 / var_z), 40.0)
-        return jnp.where(dx > 0.1, depth, 0.0) * jnp.exp(-exponent)
+        return [
+            depth * jnp.exp(-jnp.minimum(weight_y * y**2 + weight_z * z**2, 36.0))
+            for y, z in turned
+        ]
 
 
 @dataclass(frozen=True)
@@ -96,17 +99,17 @@ class JensenDeficit:
         return (rotor.induction,)
 
     def at(
-        self, shed: Shed, diameter: Length, dx: Array, dy: Array, dz: Length, probe: Probe
-    ) -> Array:
+        self, shed: Shed, diameter: Length, dx: Array, dy: Array, dz: list[Length], probe: Probe
+    ) -> list[Array]:
         radius = diameter / 2 + self.we * jnp.maximum(dx, 0.0)
-        depth = jnp.where(dx > 1e-3, 2 * shed[0] * (diameter / 2 / (radius + 1e-3)) ** 2, 0.0)
-        margin = radius - root(dy**2 + dz**2)
-        if probe.spread is not None:
-            return depth * ramp(margin, math.sqrt(5) * probe.spread)  # the same variance
-        inside = (margin > 0).astype(depth.dtype)
-        return depth * (
-            with_slope_of(inside, ramp(margin, diameter / 8)) if probe.smooth else inside
-        )
+        depth = 2 * shed[0] * (dx > 1e-3) * (diameter / 2 / (radius + 1e-3)) ** 2
+
+        def inside(margin: Array) -> Array:
+            if probe.spread is not None:
+                return ramp(margin, math.sqrt(5) * probe.spread)  # the same variance
+            return ramp(margin, diameter / 16) if probe.smooth else (margin > 0).astype(dx.dtype)
+
+        return [depth * inside(radius - root(dy**2 + z**2)) for z in dz]
 
 
 @dataclass(frozen=True)
@@ -134,7 +137,7 @@ class GaussDeflection(_GaussianWake):
         core, slope, reach, rate_y, rate_z, m = shed
         behind = jnp.maximum(dx - core, 0.0)
         width = 1.6 * jnp.sqrt((1 + rate_y * behind) * (1 + rate_z * behind))
-        far = jnp.log((1.6 + m) * (width - m) / ((1.6 - m) * (width + m)))
+        far = log((1.6 + m) * (width - m) / ((1.6 - m) * (width + m)))
         return slope * jnp.minimum(dx, core) + reach * far + self.ad + self.bd * dx
 
 
@@ -165,14 +168,15 @@ class CrespoHernandez:
     ai: float = 0.8
     downstream: float = -0.32
 
-    def shed(self, rotor: Rotor, ambient: Array) -> Array:
-        ambient_factor = jnp.where(ambient > 0, ambient, 1.0) ** self.initial
-        ambient_factor = jnp.where(ambient > 0, ambient_factor, float(self.initial == 0))
-        return abs(self.constant) * ambient_factor * jnp.exp(self.ai * jnp.log(rotor.induction))
+    def shed(self, rotor: Rotor, ambient: Array) -> Shed:
+        ambient_factor = power(jnp.maximum(ambient, 1e-30), self.initial)
+        if self.initial:
+            ambient_factor *= ambient > 0
+        return (self.constant * ambient_factor * power(rotor.induction, self.ai),)
 
-    def at(self, strength: Array, diameter: Length, dx: Array) -> Array:
-        distance = jnp.where(dx > 0.1, dx, jnp.maximum(dx, 0.0) + 1)
-        return strength * jnp.exp(self.downstream * jnp.log(distance / diameter))
+    def at(self, shed: Shed, diameter: Length, dx: Array) -> Array:
+        distance = jnp.maximum(dx, 0.0) + (dx <= 0.1)
+        return shed[0] * power(distance / diameter, self.downstream)
 
 
 @dataclass(frozen=True)

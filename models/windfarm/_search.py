@@ -1,0 +1,135 @@
+"""A search for yaw angles, one turbine at a time, on a fixed set of conditions.
+
+Zero yaw is a stationary point of an aligned row, and each turbine has an optimum on either side of
+it. A local method may stop at the first and cannot choose between the others, so every method
+starts from a sweep over each turbine's whole range.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from statistics import NormalDist
+
+import jax
+import numpy as np
+from jax import Array
+
+import jaxmlmc as ml
+
+from ._batching import farm_power
+from ._farm import Farm
+from ._flow import Fidelity
+from ._geometry import turned
+from ._solver import Conditions
+from ._wind import Wind
+
+# A turbine yaws only if that gains this share of an average turbine's power. That is what 2° of
+# misalignment cost, and less than any wake model resolves.
+WORTHWHILE = 1e-3
+
+
+class FixedWinds:
+    """A risk measure of farm power on the same conditions for every design.
+
+    The conditions are a Latin hypercube on the middles of equally likely strata. With one uncertain
+    input that is a quadrature rule, which few random samples would match.
+    """
+
+    def __init__(
+        self,
+        farm: Farm,
+        wind: Wind,
+        fidelity: Fidelity,
+        risk: ml.Statistic,
+        count: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.farm, self.wind, self.fidelity, self.risk = farm, wind, fidelity, risk
+        self.count = count = 1 if wind.is_certain else count
+        strata = np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
+        strata /= strata.std() or 1.0
+        self.noise = {
+            "direction": strata,
+            "speed": rng.permutation(strata),
+            "yaw": rng.permuted(np.tile(strata, (farm.n_turbines, 1)), axis=1),
+        }
+
+    def powers(self, designs: np.ndarray) -> np.ndarray:
+        """Watts, with a row for each design and a column for each condition."""
+        yaw, *rest = self.wind.conditions(designs[:, :, None], self.noise)
+        flat = [
+            np.swapaxes(yaw, 1, 2).reshape(-1, self.farm.n_turbines),
+            *(np.tile(r, len(designs)) for r in rest),
+        ]
+        return _in_calls(self.farm, self.fidelity, flat).reshape(len(designs), self.count)
+
+    def __call__(self, designs: np.ndarray) -> np.ndarray:
+        """The risk measure of each design."""
+        powers = self.powers(designs)
+        powers = np.tile(powers, 8) if self.count == 1 else powers  # moments need a few samples
+        return np.asarray(self.risk(ml.Samples.from_arrays(fine=[powers.T])))
+
+
+def sweep(
+    objective: FixedWinds, yaw: np.ndarray, max_yaw: float, steps: Callable[[float], np.ndarray]
+) -> Iterator[tuple[np.ndarray, float]]:
+    """From upwind to downwind, give each turbine the best of `steps(its angle)`.
+
+    Yields the design and its value after each turbine.
+    """
+    best = float(objective(yaw[None])[0])
+    for turbine in np.argsort(
+        turned(objective.farm, objective.wind.wind_direction)[0], kind="stable"
+    ):
+        angles = np.setdiff1d(np.clip(steps(yaw[turbine]), -max_yaw, max_yaw), yaw[turbine])
+        if len(angles):
+            designs = np.tile(yaw, (len(angles), 1))
+            designs[:, turbine] = angles
+            values = objective(designs)
+            if values.max() > best + 1e-9 * abs(best):
+                yaw, best = designs[values.argmax()], float(values.max())
+        yield yaw, best
+
+
+def zero_idle_angles(objective: FixedWinds, yaw: np.ndarray) -> np.ndarray:
+    """Turn back each turbine whose angle gains less than `WORTHWHILE`."""
+    yawed = np.flatnonzero(yaw)
+    if not len(yawed):
+        return yaw
+    without = np.tile(yaw, (len(yawed), 1))
+    without[np.arange(len(yawed)), yawed] = 0.0
+    allowed = WORTHWHILE * objective.powers(yaw[None]).mean() / len(yaw)
+    best, *values = objective(np.vstack([yaw, without]))
+    # Two angles may each be idle only because of the other, so each is checked again in turn.
+    for turbine in yawed[best - np.array(values) <= allowed]:
+        trial = np.where(np.arange(len(yaw)) == turbine, 0.0, yaw)
+        if (value := objective(trial[None])[0]) >= best - allowed:
+            yaw, best = trial, value
+    return yaw
+
+
+def _in_calls(farm: Farm, fidelity: Fidelity, conditions: list[np.ndarray]) -> np.ndarray:
+    """Farm power in calls of one shape, so that one program serves all, with a thread a core."""
+    count, dtype = len(conditions[0]), jax.dtypes.canonicalize_dtype(float)
+    lanes = 64 if jax.default_backend() == "cpu" else 4096
+    program = _program(farm, fidelity, lanes, dtype)
+
+    def call(start: int) -> np.ndarray:
+        chosen = np.minimum(np.arange(start, start + lanes), count - 1)
+        with jax.enable_x64(dtype == np.float64):  # threads do not inherit it
+            return np.asarray(program(Conditions(*(c[chosen].astype(dtype) for c in conditions))))
+
+    return np.concatenate(list(_threads().map(call, range(0, count, lanes))), dtype=float)[:count]
+
+
+@functools.lru_cache(maxsize=8)
+def _program(farm: Farm, fidelity: Fidelity, lanes: int, dtype: np.dtype) -> Callable[..., Array]:
+    shapes = [(lanes, farm.n_turbines), (lanes,), (lanes,), (lanes,)]
+    example = Conditions(*(np.zeros(shape, dtype) for shape in shapes))
+    return jax.jit(jax.vmap(functools.partial(farm_power, farm, fidelity))).lower(example).compile()
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
