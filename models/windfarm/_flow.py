@@ -80,7 +80,7 @@ class Flow:
         self.grid = rotor_offsets(farm.rotor_points)
         self.offsets = np.asarray(rotor_offsets(1) if fidelity.hub_only else self.grid, dtype)
         heights = [turbine.hub_height + turbine.diameter * self.grid for turbine in farm.turbines]
-        self.mean_inflow = float(np.mean(self._profile(np.array(heights))))
+        self.mean_inflow = float(np.mean(self.profile(np.array(heights))))
         self.veer = math.radians(farm.veer)
 
     def effect(self, wake: Wake, source: Site, target: Site) -> Effect:
@@ -108,7 +108,7 @@ class Flow:
         for row, deficit in enumerate(deficits):
             group = effect.largest if model.combination == "max" else effect.added
             group[f"row {row}"] = deficit**2 if model.combination == "sosfs" else deficit
-        undisturbed = self._profile(z)
+        undisturbed = self.profile(z)
         if model.turbulence is not None:
             speeds = [
                 d * (u * target.wind_speed) for d, u in zip(deficits, undisturbed, strict=True)
@@ -137,7 +137,7 @@ class Flow:
     def rotor_speed(self, total: Effect, site: Site) -> Array:
         """The cubic mean of the speed over a rotor."""
         cubes = []
-        for row, undisturbed in enumerate(self._profile(self._heights(site))):
+        for row, undisturbed in enumerate(self.profile(self._heights(site))):
             joint = (total.largest | total.added)[f"row {row}"]
             joint = root(joint) if self.model.combination == "sosfs" else joint
             cubes.append((undisturbed * (1 - joint)) ** 3)
@@ -248,7 +248,7 @@ class Flow:
             + self.figure("diameter", site) * self.offsets[:, None, None]
         )
 
-    def _profile(self, z: Any) -> Any:
+    def profile(self, z: Any) -> Any:
         """The undisturbed speed at height z."""
         return (z / self.farm.reference_height) ** self.farm.shear
 

@@ -186,7 +186,8 @@ class Section:
 
 def read_yaml(file: Path) -> Value:
     """The one document in `file`."""
-    return Value(_parse(file), file)
+    tree = _parse(file)
+    return Value(tree, file)._child(tree, "")
 
 
 def _parse(file: Path) -> yaml.Node:
