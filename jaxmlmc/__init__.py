@@ -1,6 +1,81 @@
+"""Multilevel estimation of means, moments, tails and their gradients, to the accuracy asked for."""
+
+from jaxmlmc import filtering
+from jaxmlmc._comparison import Comparison
 from jaxmlmc._errors import AccuracyWarning, SampleError
+from jaxmlmc._estimate import estimate
+from jaxmlmc._session import Session
+from jaxmlmc.methods._allocation import allocate
+from jaxmlmc.methods._classic import ClassicMLMC
+from jaxmlmc.methods._continuation import ContinuationMLMC
+from jaxmlmc.methods._monte_carlo import MonteCarlo
 from jaxmlmc.model._brownian import Brownian
-from jaxmlmc.model._inputs import (Beta, Discrete, LogNormal, Normal, TruncatedNormal, Uniform, Weibull)
+from jaxmlmc.model._inputs import (
+    Beta,
+    Discrete,
+    LogNormal,
+    Normal,
+    TruncatedNormal,
+    Uniform,
+    Weibull,
+)
 from jaxmlmc.model._model import CoupledModel, Model
+from jaxmlmc.report._result import Result
 from jaxmlmc.sampling._sample import sample
 from jaxmlmc.sampling._samples import Samples
+from jaxmlmc.statistics._base import Statistic
+from jaxmlmc.statistics._distribution import CDF, PDF, Probability
+from jaxmlmc.statistics._expectation import CharacteristicFunction, Expectation
+from jaxmlmc.statistics._gradient import Gradient
+from jaxmlmc.statistics._moments import (
+    CentralMoment,
+    Kurtosis,
+    Mean,
+    MeanPlusStd,
+    Skewness,
+    Std,
+    Variance,
+)
+from jaxmlmc.statistics._tails import CVaR, Quantile
+
+__all__ = [
+    "CDF",
+    "PDF",
+    "AccuracyWarning",
+    "Beta",
+    "Brownian",
+    "CVaR",
+    "CentralMoment",
+    "CharacteristicFunction",
+    "ClassicMLMC",
+    "Comparison",
+    "ContinuationMLMC",
+    "CoupledModel",
+    "Discrete",
+    "Expectation",
+    "Gradient",
+    "Kurtosis",
+    "LogNormal",
+    "Mean",
+    "MeanPlusStd",
+    "Model",
+    "MonteCarlo",
+    "Normal",
+    "Probability",
+    "Quantile",
+    "Result",
+    "SampleError",
+    "Samples",
+    "Session",
+    "Skewness",
+    "Statistic",
+    "Std",
+    "TruncatedNormal",
+    "Uniform",
+    "Variance",
+    "Weibull",
+    "allocate",
+    "estimate",
+    "filtering",
+    "sample",
+]

@@ -14,8 +14,6 @@ T = TypeVar("T")
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # These emitters take twice as long to compile, and their loops are no faster here.
-    "xla_cpu_use_fusion_emitters": False,
     # Each core has a thread of ours already, so splitting one loop across cores only adds waits.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }

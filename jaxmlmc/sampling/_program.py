@@ -118,7 +118,9 @@ class Program:
                 error.add_note("The design is None. If the model needs one, pass design=...")
             raise
 
-    def _with_gradients(self, traced: Any, inputs: Any, design: Any, names: tuple[Name, ...]) -> Any:
+    def _with_gradients(
+        self, traced: Any, inputs: Any, design: Any, names: tuple[Name, ...]
+    ) -> Any:
         size = sum(leaf.size for leaf in jax.tree.leaves(design))
         chosen = tuple(sorted({self.layout.resolve(name) for name in names}, key=str))
         plain = self.layout

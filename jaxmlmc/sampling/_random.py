@@ -86,7 +86,9 @@ def normal_from_bits(bits: Array) -> Array:
 
 
 def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[1:], 0 * x + coefficients[0])
+    return functools.reduce(
+        lambda total, c: total * x + c, coefficients[1:], 0 * x + coefficients[0]
+    )
 
 
 def uniform_from_bits(bits: Array, more_bits: Array | None = None) -> Array:
@@ -136,10 +138,11 @@ def _filler(size: int, normal: bool) -> Callable[..., Array]:
             block, entry = _divide(row, entries)
             lane = position & ((jnp.uint32(1) << log_block) - 1)
             sample = start + ((block + first_row // entries) << log_block) + lane
-            return buffer.at[index].set(draw(numbers, sample, entry, normal))
+            drawn = draw(numbers, sample, entry, normal)
+            return lax.dynamic_update_slice_in_dim(buffer, drawn, index * tile, 0)
 
-        empty = jnp.zeros((size // tile, tile), jnp.float32 if normal else jnp.uint32)
-        return lax.fori_loop(jnp.uint32(0), (needed + tile - 1) // tile, fill_tile, empty).ravel()
+        empty = jnp.zeros(size, jnp.float32 if normal else jnp.uint32)
+        return lax.fori_loop(jnp.uint32(0), (needed + tile - 1) // tile, fill_tile, empty)
 
     return compile_on_first_call(program)
 

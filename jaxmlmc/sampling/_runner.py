@@ -8,6 +8,7 @@ import math
 import os
 import time
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.sampling._kernel import Job, Stream, kernel_for
@@ -29,8 +30,10 @@ def _threads(purpose: str) -> futures.ThreadPoolExecutor:
 class Runner:
     """Performs a model's tasks and returns their batches in order, so that results repeat."""
 
+    can_redraw = True  # whether a sample is cheap enough to evaluate again, rather than keep
+
     def __init__(self, model: BaseModel) -> None:
-        self.model = model
+        self.model, self.workers = model, core_count()
         self._preparing: dict[Stream, futures.Future[None]] = {}
 
     def close(self) -> None:
@@ -51,10 +54,6 @@ class Runner:
     def block(self, stream: Stream, job: Job) -> int:
         """How many samples of a stream cost no more time than one."""
         return kernel_for(self.model, stream, job).block
-
-    def width(self, stream: Stream, job: Job) -> int | None:
-        """The numbers in a member's output, or None if only a first sample can tell."""
-        return kernel_for(self.model, stream, job).layout.width
 
     def run(self, requests: Iterable[Task], deadline: float = math.inf) -> Iterator[Batch]:
         """Batches that cover each request from its start, in order.
@@ -81,3 +80,10 @@ class Runner:
         size = chunk * (_CHUNKS_A_TASK if is_long and chunk >= 1024 else 1)
         for start, count in ranges(request.start, request.start + request.count, size):
             yield Task(request.job, request.stream, start, count, request.reduce)
+
+
+def open_runner(model: BaseModel, executor: Any, checkpoint: Any, on_failure: str) -> Runner:
+    """The runner for these arguments of `estimate`."""
+    if executor is not None or checkpoint is not None or on_failure == "retry":
+        raise NotImplementedError("Executors, checkpoints and retries are not available.")
+    return Runner(model)

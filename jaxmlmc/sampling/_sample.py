@@ -31,7 +31,7 @@ def sample(model: BaseModel, key: Any, plan: Sequence[int], design: Any = None) 
     require_model(model)
     counts = groups_of(model, plan)
     words = _random.key_words(key)
-    if _is_tracing():
+    if is_tracing():
         drawn = [_traced(model, group, words, n, design) for group, n in counts.items()]
     else:
         drawn = _compiled(model, Job.create(key, design), counts)
@@ -62,7 +62,7 @@ def groups_of(model: BaseModel, plan: Sequence[int]) -> dict[Group, int]:
     return {group: counts[group[0]] for group in [(used[0],), *pairs]}
 
 
-def _is_tracing() -> bool:
+def is_tracing() -> bool:
     with jax.core.eval_context():
         plain = jax.core.get_opaque_trace_state()
     return bool(jax.core.get_opaque_trace_state() != plain)

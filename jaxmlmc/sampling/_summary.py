@@ -85,14 +85,18 @@ class Summariser:
                 count = piece.shape[-1]
                 counts = np.array([0, count] if study else [count, 0], np.int32)
                 table = np.asarray(self._summarise(_padded(piece, self._capacity), counts, anchor))
-                parts.append(Summary(count, table[0] + table[1], count * study, table[1:4], table[4:]))
+                parts.append(
+                    Summary(count, table[0] + table[1], count * study, table[1:4], table[4:])
+                )
         return functools.reduce(operator.add, parts)
 
     def rows(self, values: np.ndarray, anchor: Any) -> np.ndarray:
         """Each sample's rows, of shape (rows, points, samples)."""
         with jax.enable_x64(True):
             tiles = [
-                np.array(self._tile_rows(_padded(values[..., k : k + self._tile], self._tile), anchor))
+                np.array(
+                    self._tile_rows(_padded(values[..., k : k + self._tile], self._tile), anchor)
+                )
                 for k in range(0, values.shape[-1], self._tile)
             ]
         return np.concatenate(tiles, axis=-1)[..., : values.shape[-1]]
@@ -132,7 +136,9 @@ def _study(rows: list[Array]) -> Array:
     stacked = jnp.stack(rows)
     powers = _sum([(stacked**p).reshape(-1, stacked.shape[-1]) for p in (1, 3, 4)])
     products = _sum([(stacked[:, None] * stacked).reshape(-1, stacked.shape[-1])] * 2)[0]
-    return jnp.concatenate([powers.reshape(3, len(rows), -1), products.reshape(len(rows), len(rows), -1)])
+    return jnp.concatenate(
+        [powers.reshape(3, len(rows), -1), products.reshape(len(rows), len(rows), -1)]
+    )
 
 
 def _power_below(number: int) -> int:

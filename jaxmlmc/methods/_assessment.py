@@ -1,0 +1,199 @@
+"""From summaries to values and influences.
+
+Every method is a weighted sum of *terms*. Linearising the statistics at that sum gives each sample
+an influence ψ, and all that a method needs is ψ's mean and variance for any term it considers.
+Arrays here run over *entries*: the points of all statistics, end to end.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmlmc.methods._ledger import Ledger
+from jaxmlmc.model._inputs import Level
+from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.statistics._base import Anchor, Fit, Raw
+
+_SIGNIFICANT = 2.0  # standard errors of roughness that are put down to noise
+
+
+class Term(NamedTuple):
+    """Σ weights[m] · (the mean over a stream's samples of its member m)."""
+
+    stream: Stream
+    weights: tuple[float, ...]
+
+    @classmethod
+    def between(cls, fine: Level, coarse: Level | None = None) -> "Term":
+        """A multilevel difference, or a level by itself."""
+        if coarse is None:
+            return cls(Stream((fine,)), (1.0,))
+        return cls(Stream((fine, coarse)), (1.0, -1.0))
+
+
+class Measure(NamedTuple):
+    """A term's influence on each entry: its mean, and the variance and kurtosis of one sample."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    kurtosis: np.ndarray  # 0 where nothing varies
+    count: int
+
+
+class Part:
+    """One statistic, linearised at the sum of `terms`."""
+
+    def __init__(self, ledger: Ledger, index: int, terms: Sequence[Term]) -> None:
+        self.ledger, self.index, self.terms = ledger, index, terms
+        self.bound = bound = ledger.bounds[index]
+        streams = [stream for stream, pile in ledger.piles.items() if pile.count]
+        self.summaries = {stream: ledger.summary(stream, index) for stream in streams}
+        means, counts = [], []
+        for stream, summary in self.summaries.items():
+            rows = summary.means.reshape(len(stream.group), bound.size, -1)
+            means += [rows[0], *(rows[0] - rows[1:])]
+            counts += [summary.count] * len(stream.group)
+        cuts = np.cumsum([len(stream.group) for stream in streams])[:-1]
+        values, slopes = bound.terms(np.array(means), np.array(counts, float))
+        self._values = dict(zip(streams, np.split(values, cuts), strict=True))
+        self._slopes = (
+            {} if slopes is None else dict(zip(streams, np.split(slopes, cuts), strict=True))
+        )
+        self.totals = sum(map(self._total, terms), np.zeros(()))
+        self.linear = bound.linearise(self.totals, ledger.anchors[index])
+        self.value = self.linear.outputs[0]
+
+    def _total(self, term: Term) -> np.ndarray:
+        return np.einsum("m,mkp->kp", term.weights, self._values[term.stream])
+
+    def coefficients(self, term: Term, output: int = 0) -> np.ndarray:
+        """ψ as a combination of the stream's rows, of shape (rows, points)."""
+        slopes = self.linear.slopes[output]
+        if self._slopes:
+            slopes = np.einsum("kp,mkjp->mjp", slopes, self._slopes[term.stream])
+        members = np.array(term.weights)[:, None, None] * slopes
+        return np.concatenate([members.sum(axis=0), *-members[1:]])
+
+    def covariance(self, first: Term, second: Term, output: int = 0) -> np.ndarray:
+        """Of the influences of one sample on two terms of the same stream."""
+        left, right = (self.coefficients(term, output) for term in (first, second))
+        rows = self.summaries[first.stream].covariance
+        return np.einsum("ip,ijp,jp->p", left, rows, right.conj()).real
+
+    def measure(self, term: Term) -> Measure:
+        summary, coefficients = self.summaries[term.stream], self.coefficients(term)
+        variance = np.einsum("ip,ijp,jp->p", coefficients, summary.covariance, coefficients.conj())
+        shares = np.abs(coefficients) ** 2 * np.einsum("iip->ip", summary.covariance)
+        shares *= summary.kurtosis > 0
+        total = shares.sum(axis=0)
+        kurtosis = (shares * summary.kurtosis).sum(axis=0) / np.where(total > 0, total, 1)
+        mean = (self.linear.slopes[0] * self._total(term)).sum(axis=0)
+        return Measure(mean, np.maximum(variance.real, 0) * (total > 0), kurtosis, summary.count)
+
+    @functools.cached_property
+    def smoothing_error(self) -> np.ndarray:
+        """The part of the roughness that stands out from its own noise."""
+        errors = np.abs(self.linear.outputs[1:])
+        for k in range(2) if errors.any() else ():
+            noise = sum(
+                self.covariance(t, t, k + 1) / self.summaries[t.stream].count for t in self.terms
+            )
+            errors[k] -= _SIGNIFICANT * np.sqrt(np.abs(noise))
+        return np.maximum(errors.max(axis=0), 0)
+
+    def fit(self, leaf: int, allowed: np.ndarray | float = np.inf) -> Fit:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            excess = np.nan_to_num(self.smoothing_error / allowed, nan=0.0, posinf=1e9)
+        count = max(self.summaries[term.stream].count for term in self.terms)
+        return Fit(*self.linear.located[leaf], excess, count)  # type: ignore[call-arg]
+
+    def retuned(self, allowed: np.ndarray) -> np.ndarray:
+        """Better anchors, given the smoothing error that can be allowed at each point."""
+        anchors = self.ledger.anchors[self.index]
+        raws = raw_views(self.ledger, self.index, self.terms)
+        parts = enumerate(zip(self.bound.leaves, anchors, raws, strict=True))
+        return np.array(
+            [leaf._retune(Anchor(*a), raw, self.fit(k, allowed)) for k, (leaf, a, raw) in parts]
+        )
+
+    @property
+    def doubts(self) -> list[str]:
+        parts = enumerate(zip(self.bound.leaves, self.bound.slices, strict=True))
+        found = [(leaf, leaf._doubt(self.totals[own], self.fit(k))) for k, (leaf, own) in parts]
+        return [f"for {leaf!r}, {doubt}" for leaf, doubt in found if doubt]
+
+
+def raw_views(ledger: Ledger, index: int, terms: Sequence[Term]) -> list[Raw]:
+    """The kept outputs behind `terms`, as each leaf of a statistic sees them."""
+    piles = [ledger.piles[term.stream] for term in terms]
+    kept = [
+        (weight, member)
+        for term, pile in zip(terms, piles, strict=True)
+        for weight, member in zip(term.weights, pile.raw, strict=True)
+    ]
+    bound, whole = ledger.bounds[index], all(pile.kept == pile.drawn for pile in piles)
+    return [bound.raw(leaf, kept, whole) for leaf in bound.leaves]
+
+
+@dataclasses.dataclass(frozen=True)
+class Assessment:
+    """All statistics at the sum of `terms`, whose first is the base: the one with most samples."""
+
+    terms: tuple[Term, ...]
+    parts: list[Part]
+    interpolation_errors: list[np.ndarray]
+    _measures: dict[Term, Measure] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def value(self) -> np.ndarray:
+        return np.concatenate([part.value for part in self.parts])
+
+    @functools.cached_property
+    def smoothing_error(self) -> np.ndarray:
+        """The bias that windows and splines bring. It adds to the bias of the finest level."""
+        parts = zip(self.parts, self.interpolation_errors, strict=True)
+        return np.concatenate([part.smoothing_error + error for part, error in parts])
+
+    @functools.cached_property
+    def doubts(self) -> list[str]:
+        """Reasons not to believe any error bar yet. More samples should clear them."""
+        return [doubt for part in self.parts for doubt in part.doubts]
+
+    def measure(self, term: Term) -> Measure:
+        """For any weights on any stream that has samples, whether or not it is in the sum."""
+        if term not in self._measures:
+            *arrays, counts = zip(*(part.measure(term) for part in self.parts), strict=True)
+            self._measures[term] = Measure(*map(np.concatenate, arrays), counts[0])  # type: ignore[call-arg, arg-type]
+        return self._measures[term]
+
+    def covariance(self, stream: Stream) -> np.ndarray:
+        """Between the influences of a stream's members, of shape (members, members, entries)."""
+        units = [Term(stream, tuple(row)) for row in np.eye(len(stream.group))]
+        return np.array(
+            [
+                [np.concatenate([p.covariance(a, b) for p in self.parts]) for b in units]
+                for a in units
+            ]
+        )
+
+    def influences(self, term: Term, most: int) -> np.ndarray:
+        """ψ for the first samples of a term, of shape (entries, samples)."""
+        ledger = self.parts[0].ledger
+        raw = ledger.piles[term.stream].raw[..., :most]
+        return np.concatenate(
+            [
+                np.einsum("ip,ipn->pn", part.coefficients(term), part.bound.rows(raw, anchors))
+                for part, anchors in zip(self.parts, ledger.anchors, strict=True)
+            ]
+        )
+
+    def each(self, values: Sequence[float]) -> np.ndarray:
+        """One number for each statistic, repeated over its entries."""
+        return np.repeat(values, [len(part.value) for part in self.parts])
+
+    def split(self, entries: np.ndarray) -> list[np.ndarray]:
+        """An array with entries along its last axis, cut into one for each statistic."""
+        return np.split(entries, np.cumsum([len(part.value) for part in self.parts])[:-1], axis=-1)

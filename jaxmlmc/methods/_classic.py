@@ -1,0 +1,61 @@
+"""Multilevel Monte Carlo as Giles (2008) gives it."""
+
+import numpy as np
+
+from jaxmlmc import _checks
+from jaxmlmc.methods._allocation import cheapest_counts
+from jaxmlmc.methods._hierarchy import Hierarchy, affordable, first_levels, terms_of
+from jaxmlmc.methods._method import Method
+from jaxmlmc.methods._work import Work
+
+_BIAS_SHARE = 0.5  # of the tolerance
+
+
+class ClassicMLMC(Method):
+    """Pilot, allocate, top up, and add a level while the bias exceeds half of the tolerance.
+
+    It uses every level, and a fixed split between bias and noise.
+
+    Args:
+        pilot: The samples with which each level starts.
+    """
+
+    def __init__(self, pilot: int = 32) -> None:
+        self.pilot = _checks.whole("pilot", pilot, 2)
+
+    def _run(self, work: Work) -> None:
+        levels = first_levels(work)
+        work.draw({term.stream: self.pilot for term in terms_of(levels)})
+        while True:
+            hierarchy = Hierarchy(work, levels)
+            estimate = hierarchy.estimate
+            if not work.settle(estimate):
+                continue
+            if work.meets_target(estimate):
+                return
+            tolerance = affordable(work, estimate, lambda aim: hierarchy.plan(aim).extra_cost)  # noqa: B023
+            tolerance = np.where(tolerance > 0, tolerance, work.error(estimate) / 2)
+            hierarchy.require_decay(tolerance)
+            too_biased = np.any(estimate.level_bias > _BIAS_SHARE * tolerance)
+            may_deepen = too_biased and levels[-1] < hierarchy.deepest
+            if may_deepen:
+                bias = np.minimum(estimate.bias, _BIAS_SHARE * tolerance)
+                allowed = work.goal.allowed_std(tolerance, bias, estimate.freedom)
+            else:
+                allowed, _ = hierarchy.allowed_std(tolerance, levels[-1])
+            streams = [term.stream for term in estimate.terms]
+            costs = np.array([work.ledger.cost(stream) for stream in streams])
+            counts = cheapest_counts(estimate.variances, costs, allowed, estimate.counts)
+            work.expected_cost = float(counts @ costs)
+            work.require_reachable(work.expected_cost)
+            # A pilot's variances are rough, so approach large counts in steps.
+            counts = np.minimum(counts, 8 * estimate.counts)
+            if may_deepen and np.all(counts <= 1.2 * estimate.counts):
+                levels = [*levels, levels[-1] + 1]
+                work.draw({terms_of(levels)[-1].stream: self.pilot})
+            elif np.any(counts > estimate.counts):
+                work.draw(dict(zip(streams, counts, strict=True)))
+            elif too_biased and work.goal.targets is not None:
+                raise hierarchy.out_of_levels()
+            else:
+                work.draw(dict(zip(streams, 1.5 * counts, strict=True)))

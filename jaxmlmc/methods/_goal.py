@@ -1,0 +1,56 @@
+"""What accuracy is asked for, and how bias and noise count against it."""
+
+import dataclasses
+import math
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxmlmc.methods._assessment import Assessment
+
+
+def student(confidence: float, freedom: np.ndarray | float) -> np.ndarray:
+    """The two-sided quantile of Student's t, by the Cornish–Fisher series."""
+    z, inverse = NormalDist().inv_cdf((1 + confidence) / 2), 1 / np.maximum(freedom, 2.0)
+    return np.asarray(
+        z + (z**3 + z) / 4 * inverse + (5 * z**5 + 16 * z**3 + 3 * z) / 96 * inverse**2
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """A target for each statistic, and the limits on reaching it.
+
+    Attributes:
+        targets: None asks for the best that the budget or the time allows.
+        confidence: None makes a target an RMSE, and otherwise it is a bound on the error.
+    """
+
+    targets: tuple[float, ...] | None = None
+    confidence: float | None = None
+    relative: bool = False
+    budget: float = math.inf
+    max_time: float = math.inf
+
+    @property
+    def is_limited(self) -> bool:
+        return math.isfinite(self.budget) or math.isfinite(self.max_time)
+
+    def tolerance(self, assessment: Assessment, slack: np.ndarray | float = 0.0) -> np.ndarray:
+        """For each entry. A relative target is taken of |value| + `slack`."""
+        tolerance = assessment.each(self.targets or [0.0] * len(assessment.parts))
+        return tolerance * (np.abs(assessment.value) + slack) if self.relative else tolerance
+
+    def error(self, bias: np.ndarray, std: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+        """The figure to hold against the tolerance."""
+        if self.confidence is None:
+            return np.hypot(bias, std)
+        return bias + student(self.confidence, freedom) * std
+
+    def allowed_std(
+        self, tolerance: np.ndarray, bias: np.ndarray, freedom: np.ndarray
+    ) -> np.ndarray:
+        """The standard error that `bias` leaves room for, or 0 if it leaves none."""
+        if self.confidence is None:
+            return np.sqrt(np.maximum(tolerance**2 - bias**2, 0))
+        return np.maximum(tolerance - bias, 0) / student(self.confidence, freedom)

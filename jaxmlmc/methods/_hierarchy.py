@@ -1,0 +1,210 @@
+"""A chain of levels: what is known of it, and what a deeper or thinner one would cost."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxmlmc.methods._allocation import cheapest_counts
+from jaxmlmc.methods._assessment import Term
+from jaxmlmc.methods._bias import Bias, Position, fit_bias
+from jaxmlmc.methods._method import Estimate, Stop
+from jaxmlmc.methods._variances import decay, guarded_variances
+from jaxmlmc.methods._work import Work
+from jaxmlmc.sampling._kernel import Stream
+
+BASE_PILOT, PILOT, NEW_LEVEL = 32, 20, 10
+_DEEPEST, _LOOK_AHEAD = 40, 24
+_WORTH_A_LEVEL = 0.9  # Another level takes a compilation, so it must save a tenth.
+
+
+def terms_of(levels: Sequence[int]) -> list[Term]:
+    return [Term.between(levels[0]), *(Term.between(f, c) for c, f in itertools.pairwise(levels))]
+
+
+def first_levels(work: Work) -> list[int]:
+    """All levels of a closed hierarchy, or the three that it takes to estimate a bias."""
+    model = work.model
+    if model.levels is None and model.max_level == 0:
+        raise ValueError(
+            "With max_level=0 there is no second level to measure the bias by. If level 0 is the "
+            "truth, write levels=1."
+        )
+    return list(range(model.levels or min(3, (model.max_level or 2) + 1)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Counts for a chain of levels, and what they would cost beyond the samples already drawn."""
+
+    levels: list[int]
+    counts: dict[Stream, float]
+    extra_cost: float
+    is_feasible: bool  # whether its bias leaves room for noise
+
+
+class Hierarchy:
+    """The assessment of a chain of levels, with guarded variances and the fitted bias."""
+
+    def __init__(self, work: Work, levels: Sequence[int], is_open: bool | None = None) -> None:
+        self.work, self.levels, self.terms = work, list(levels), terms_of(levels)
+        self.is_open = work.model.levels is None if is_open is None else is_open
+        self.assessment = assessment = work.assess(self.terms)
+        # Every difference ever sampled tells of the rates, also those no longer in the chain.
+        groups = (s.group for s, p in work.ledger.piles.items() if p.count and s.source is None)
+        self.pairs: list[tuple[int, int]] = sorted(g for g in groups if len(g) == 2)  # type: ignore[misc]
+        steps = [Term.between(*pair) for pair in self.pairs if pair[0] == pair[1] + 1]
+        self._steps = guarded_variances(assessment, steps, self.is_open)
+        self._variances = dict(zip(steps, self._steps, strict=True))
+        variances = np.array([self.variance(term) for term in self.terms])
+        self.estimate = Estimate(assessment, variances, self.bias(levels[-1]), notes=self._notes())
+
+    def variance(self, term: Term) -> np.ndarray:
+        """Of a term that has been sampled."""
+        if term not in self._variances:
+            (self._variances[term],) = guarded_variances(self.assessment, [term])
+        return self._variances[term]
+
+    @functools.cached_property
+    def _differences(self) -> tuple[np.ndarray, np.ndarray]:
+        terms = [Term.between(*pair) for pair in self.pairs]
+        measures = [self.assessment.measure(term) for term in terms]
+        errors = [np.sqrt(self.variance(t) / m.count) for t, m in zip(terms, measures, strict=True)]
+        return np.nan_to_num([m.mean for m in measures]), np.nan_to_num(errors)
+
+    @functools.cached_property
+    def _bias(self) -> Bias:
+        return fit_bias(self.pairs, *self._differences, self._positions())
+
+    def bias(self, level: int) -> np.ndarray:
+        return self._bias.at(level) if self.is_open else np.zeros(len(self.assessment.value))
+
+    def _positions(self) -> list[Position]:
+        """Levels in even steps, and spaced by their logarithmic size if those steps are uneven."""
+        model, top = self.work.model, self.pairs[-1][0]
+        sizes = np.array([
+            model._cost_of([k]) if model.cost else sum(model._noise_sizes([k])) or 1
+            for k in range(top + 1)
+        ])  # fmt: skip
+        steps = np.diff(np.log(sizes))
+        if steps.min() <= 0 or steps.max() < 1.1 * steps.min():
+            return [float]
+        places = np.concatenate([[0], np.cumsum(steps)]) / steps[-3:].mean()
+        return [float, lambda level: places[min(level, top)] + max(level - top, 0)]
+
+    def _notes(self) -> tuple[str, ...]:
+        notes = []
+        if len(self.levels) > 1 or self.work.model.levels is None:
+            skipped = sorted(set(range(self.levels[-1])) - set(self.levels))
+            notes += [f"Levels {skipped} cost more than they save, and were skipped."] * bool(
+                skipped
+            )
+        if self.is_open and len(self.pairs) >= 3:
+            means, errors = (x[-3:] for x in self._differences)
+            flips = (np.diff(np.sign(means.real), axis=0) != 0).any(axis=0)
+            if np.any(flips & (np.abs(means.real) > 3 * errors).all(axis=0)):
+                notes.append(
+                    "The level differences change sign. The bias is bounded by their size."
+                )
+        return tuple(notes)
+
+    def predicted_variance(self, level: int) -> np.ndarray:
+        """Of the difference between a level not yet sampled and the one below it."""
+        return self._steps[-1] * decay(self._steps) ** (level - self.pairs[-1][0])
+
+    @property
+    def deepest(self) -> int:
+        finest = self.work.model._finest
+        return min(_DEEPEST if finest is None else finest, self.levels[-1] + _LOOK_AHEAD)
+
+    def allowed_std(self, tolerance: np.ndarray, level: int) -> tuple[np.ndarray, bool]:
+        """The standard error to aim for with this finest level, and whether the target allows it.
+
+        Where the bias leaves no room, there is no use in much less noise than bias.
+        """
+        bias = self.bias(level) + np.minimum(self.assessment.smoothing_error, 0.3 * tolerance)
+        fits = bias <= 0.95 * tolerance
+        allowed = self.work.goal.allowed_std(tolerance, bias, self.estimate.freedom)
+        return np.where(fits, 0.997 * allowed, 0.15 * bias), bool(fits.all())
+
+    def plan_to(self, level: int, tolerance: np.ndarray) -> Plan:
+        """The cheapest plan on this chain, continued to `level`."""
+        ledger, added = self.work.ledger, range(self.levels[-1] + 1, level + 1)
+        streams = [term.stream for term in terms_of([*self.levels, *added])]
+        variances = np.array([*self.estimate.variances, *map(self.predicted_variance, added)])
+        drawn = np.array([ledger.count(stream) for stream in streams])
+        costs = np.array([ledger.cost(stream) for stream in streams])
+        allowed, fits = self.allowed_std(tolerance, level)
+        counts = cheapest_counts(variances, costs, allowed, np.where(drawn, drawn, NEW_LEVEL))
+        extra = float((counts - drawn) @ costs)
+        return Plan([*self.levels, *added], dict(zip(streams, counts, strict=True)), extra, fits)
+
+    def plan(self, tolerance: np.ndarray) -> Plan:
+        """The cheapest plan of any depth. Choosing the depth splits the error into bias and noise."""
+        top, spent = self.levels[-1], self.work.ledger.spent
+        best = None
+        for level in range(top, self.deepest + 1):
+            if level < self.deepest and np.any(self.bias(level) > 0.95 * tolerance):
+                continue
+            plan = self.plan_to(level, tolerance)
+            if (
+                best
+                and best.is_feasible
+                and plan.extra_cost + spent > _WORTH_A_LEVEL * (best.extra_cost + spent)
+            ):
+                break
+            best = plan
+        assert best is not None
+        return best
+
+    def require_decay(self, tolerance: np.ndarray) -> None:
+        """Stop if deep levels show no sign of bringing the bias within the tolerance."""
+        top, ledger = self.levels[-1], self.work.ledger
+        if not self.is_open or top < 5:
+            return
+        growth = ledger.cost(Stream((top,))) / ledger.cost(Stream((0,)))
+        stuck = (self._bias.rate < 0.2) & (self.bias(top) > tolerance)
+        if (growth >= 1000 or top >= 10) and stuck.any():
+            raise Stop(
+                f"The level differences do not decay up to level {top}, so the bias cannot be "
+                "bounded. Check that the levels converge, with diagnose(). If the last level is "
+                "the truth, say so with levels=n."
+            )
+
+    def out_of_levels(self) -> Stop:
+        return Stop(
+            f"The bias on level {self.levels[-1]}, the finest allowed, is about "
+            f"{self.estimate.bias.max():.2g}. Raise max_level, or ask for less accuracy."
+            if self.is_open
+            else "The distribution is too rough there to be resolved. Ask for less accuracy."
+        )
+
+
+def affordable(
+    work: Work, estimate: Estimate, cost_of: Callable[[np.ndarray], float]
+) -> np.ndarray:
+    """The tolerance to aim for: the target, or as near to it as the remaining budget reaches.
+
+    `cost_of(tolerance)` is the further cost of meeting a tolerance.
+    """
+    assessment, goal = estimate.assessment, work.goal
+    target = goal.tolerance(assessment)
+    if math.isinf(goal.budget) or (goal.targets and cost_of(target) <= work.remaining):
+        return target
+    # With no target, each statistic aims at the same multiple of what it could reach by itself.
+    costs = np.array([work.ledger.cost(term.stream) for term in estimate.terms])
+    hardness = np.sqrt(costs) @ np.sqrt(estimate.variances)
+    unit = assessment.each([part.max() for part in assessment.split(hardness)])
+    error = work.error(estimate)
+    if goal.targets or goal.relative:
+        unit = target if goal.targets else np.abs(assessment.value)
+    unit = np.where(unit > 0, unit, error)
+    high = float(np.max(error / np.where(unit > 0, unit, 1)))
+    low = high * math.sqrt(work.ledger.spent / goal.budget) / 100
+    while high > 1.002 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if cost_of(middle * unit) > work.remaining else (low, middle)
+    return high * unit

@@ -1,0 +1,189 @@
+"""The samples that one estimate has drawn, and their summaries."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxmlmc._errors import SampleError
+from jaxmlmc.model._outputs import Layout, Name
+from jaxmlmc.sampling._kernel import Job, Stream
+from jaxmlmc.sampling._runner import Runner
+from jaxmlmc.sampling._summary import Summary
+from jaxmlmc.sampling._task import Batch, Task
+from jaxmlmc.statistics._base import Statistic
+from jaxmlmc.statistics._bound import Bound, bind
+
+# Raw outputs are kept up to these limits for each stream. A model that passes them is cheap.
+_KEPT_SAMPLES, _KEPT_NUMBERS = 2**19, 2**23
+
+
+@dataclasses.dataclass(frozen=True)
+class Reduce:
+    """Summarises outputs where they are made, once for each statistic."""
+
+    bounds: tuple[Bound, ...]
+    anchors: tuple[np.ndarray, ...]
+
+    def __call__(self, values: np.ndarray, start: int) -> list[Summary]:
+        parts = zip(self.bounds, self.anchors, strict=True)
+        return [bound.summarise(values, start, anchors) for bound, anchors in parts]
+
+
+@dataclasses.dataclass
+class Pile:
+    """One stream's samples: those before index `kept` are raw, and the rest only summarised."""
+
+    drawn: int = 0  # failed samples included
+    kept: int = 0
+    failed: set[int] = dataclasses.field(default_factory=set)
+    pieces: list[np.ndarray] = dataclasses.field(default_factory=list)
+    heads: dict[int, Summary] = dataclasses.field(default_factory=dict)  # by statistic
+    tails: list[Summary] | None = None
+    seconds: float = 0.0
+    evaluated: int = 0
+
+    @property
+    def count(self) -> int:
+        return self.drawn - len(self.failed)
+
+    @property
+    def raw(self) -> np.ndarray:
+        """Of shape (members, width, samples)."""
+        if len(self.pieces) > 1:
+            self.pieces = [np.concatenate(self.pieces, axis=-1)]
+        return self.pieces[0]
+
+
+class Ledger:
+    """What has been sampled for one key and one design, and what it cost."""
+
+    def __init__(
+        self, runner: Runner, job: Job, statistics: Sequence[Statistic], skip_failures: bool
+    ) -> None:
+        self.runner, self.model, self.job = runner, runner.model, job
+        self.statistics, self._skip_failures = list(statistics), skip_failures
+        self.piles: dict[Stream, Pile] = {}
+        self.layout: Layout | None = None
+        self.random_outputs: set[Name] = set()
+        self.anchors: list[np.ndarray] = []
+        self.spent = 0.0
+
+    @property
+    def bounds(self) -> list[Bound]:
+        assert self.layout is not None
+        return [bind(statistic, self.layout) for statistic in self.statistics]
+
+    def count(self, stream: Stream) -> int:
+        return self.piles[stream].count if stream in self.piles else 0
+
+    def cost(self, stream: Stream) -> float:
+        """Of one sample. Without given costs it is seconds, guessed for a stream not yet run."""
+        if self.model.cost is not None:
+            return self.model._cost_of(stream.group)
+        if self.count(stream):
+            return self.seconds(stream)
+        return sum(self._level_seconds(level) for level in stream.group)
+
+    def seconds(self, stream: Stream) -> float:
+        """The measured time of one sample, on one worker."""
+        pile = self.piles[stream]
+        return max(pile.seconds / max(pile.evaluated, 1), 1e-10)
+
+    def _level_seconds(self, level: int | tuple[int, ...]) -> float:
+        """A level's time, from the streams that it leads, less that of their other members."""
+        known: dict[int, float] = {}
+        for stream in sorted(self.piles, key=lambda s: (np.sum(s.group[0]), len(s.group))):
+            first, *others = (int(np.sum(member)) for member in stream.group)
+            whole = self.seconds(stream)
+            known.setdefault(first, max(whole - sum(known.get(k, 0) for k in others), whole / 2))
+        if not known:
+            return 0.0
+        depth, top = int(np.sum(level)), max(known)
+        growth = max(known[top] / known.get(top - 1, known[top] / 2), 1.5)
+        return known.get(depth, known[top] * growth ** (depth - top))
+
+    def raw_limit(self, stream: Stream) -> float:
+        if self.layout is None or not self.runner.can_redraw:
+            return math.inf
+        return max(
+            min(_KEPT_SAMPLES, _KEPT_NUMBERS // (self.layout.width * len(stream.group))), 1024
+        )
+
+    def requests(self, counts: Mapping[Stream, int]) -> Iterator[Task]:
+        """The tasks that bring each stream up to its count, the costliest stream first."""
+        for stream in sorted(counts, key=lambda s: (-np.sum(s.group[0]), -len(s.group))):
+            pile = self.piles.get(stream, Pile())
+            end = pile.drawn + counts[stream] - pile.count
+            limit = self.raw_limit(stream) if self.anchors else math.inf
+            middle = (
+                int(min(max(limit, pile.drawn), end)) if pile.kept == pile.drawn else pile.drawn
+            )
+            if middle > pile.drawn:
+                yield Task(self.job, stream, pile.drawn, middle - pile.drawn)
+            if end > max(middle, pile.drawn):
+                yield Task(self.job, stream, middle, end - middle, self._reduce())
+
+    def _reduce(self) -> Reduce:
+        return Reduce(tuple(self.bounds), tuple(self.anchors))
+
+    def absorb(self, batch: Batch) -> None:
+        """Take in a batch. Each stream's batches must come in order."""
+        task = batch.task
+        if self.layout is not None:
+            first = next(iter(self.piles)).group[0]
+            self.layout.require_same(batch.layout, first, task.stream.group[0])
+        self.layout = batch.layout
+        self.random_outputs |= batch.random_outputs
+        pile = self.piles.setdefault(task.stream, Pile())
+        pile.drawn = max(pile.drawn, task.start + task.count)
+        pile.failed.update(batch.failed)
+        pile.seconds += batch.seconds
+        pile.evaluated += batch.evaluated
+        given = self.model.cost is not None
+        self.spent += task.count * self.cost(task.stream) if given else batch.seconds
+        if batch.error and not self._skip_failures:
+            raise batch.error
+        if batch.error and len(pile.failed) >= 16 and len(pile.failed) > 0.9 * pile.drawn:
+            cause = str(batch.error).split(" Fix the model")[0]
+            raise SampleError(
+                f"{len(pile.failed)} of {pile.drawn} samples failed, too many to skip. {cause} "
+                "Fix the model.",
+                batch.error.level,
+                batch.error.sample,
+                batch.error.inputs,
+            )
+        if batch.values is not None:
+            pile.pieces.append(batch.values)
+            pile.kept = pile.drawn
+        elif pile.tails is None:
+            pile.tails = batch.summaries
+        else:
+            pile.tails = [a + b for a, b in zip(pile.tails, batch.summaries or [], strict=True)]
+
+    def summary(self, stream: Stream, statistic: int) -> Summary:
+        pile, bound = self.piles[stream], self.bounds[statistic]
+        head = pile.heads.get(statistic)
+        done = head.count if head else 0
+        if head is None or done < pile.raw.shape[-1]:
+            more = bound.summarise(pile.raw[..., done:], done, self.anchors[statistic])
+            head = pile.heads[statistic] = head + more if head else more
+        return head + pile.tails[statistic] if pile.tails else head
+
+    @property
+    def redraw_cost(self) -> float:
+        """What it would cost to change the features now."""
+        return sum((pile.drawn - pile.kept) * self.cost(s) for s, pile in self.piles.items())
+
+    def forget_summaries(self, statistics: Sequence[int]) -> list[Task]:
+        """Drop these statistics' summaries, and return the tasks that make the lost ones again."""
+        tasks = []
+        for stream, pile in self.piles.items():
+            pile.heads = {k: head for k, head in pile.heads.items() if k not in statistics}
+            pile.tails = None
+            if pile.drawn > pile.kept:
+                tasks.append(
+                    Task(self.job, stream, pile.kept, pile.drawn - pile.kept, self._reduce())
+                )
+        return tasks

@@ -1,0 +1,95 @@
+"""Plain Monte Carlo."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxmlmc import _checks
+from jaxmlmc.methods._assessment import Term
+from jaxmlmc.methods._hierarchy import BASE_PILOT, PILOT, Hierarchy, affordable, first_levels
+from jaxmlmc.methods._method import Method
+from jaxmlmc.methods._work import Work
+
+
+class MonteCarlo(Method):
+    """Independent samples of one level.
+
+    That is the last level of a closed hierarchy. In an open one, a few coupled samples first find
+    the level whose bias suits the target, and they count in the cost.
+
+    Args:
+        level: Sample this level, and take it for the truth.
+    """
+
+    def __init__(self, level: int | None = None) -> None:
+        self.level = None if level is None else _checks.whole("level", level)
+
+    def _run(self, work: Work) -> None:
+        finest = work.model._finest
+        if self.level is not None and finest is not None and self.level > finest:
+            raise ValueError(f"{self!r} asks for a level beyond the model's finest, {finest}.")
+        is_open = self.level is None and work.model.levels is None
+        level = first_levels(work)[-1] if self.level is None else self.level
+        probes = range(1, level + 1) if is_open else ()
+        pilots = {Term.between(k, k - 1).stream: PILOT for k in probes}
+        work.draw({Term.between(level).stream: BASE_PILOT, **pilots})
+        while True:
+            hierarchy = Hierarchy(work, [level], is_open)
+            estimate = dataclasses.replace(hierarchy.estimate, notes=())
+            if not work.settle(estimate):
+                continue
+            if work.meets_target(estimate):
+                return
+            level = _advance(work, hierarchy)
+
+
+def _advance(work: Work, hierarchy: Hierarchy) -> int:
+    """Sharpen the bias, go one level deeper, or sample on. Returns the level to use."""
+    ledger, estimate, (level,) = work.ledger, hierarchy.estimate, hierarchy.levels
+    stream = estimate.terms[0].stream
+    depths = range(level, hierarchy.deepest + 1 if hierarchy.is_open else level + 1)
+
+    def count_on(depth: int, tolerance: np.ndarray) -> float:
+        allowed, _ = hierarchy.allowed_std(tolerance, depth)
+        return float(np.max(estimate.variances[0] / np.maximum(allowed, 1e-150) ** 2))
+
+    def cheapest(tolerance: np.ndarray) -> tuple[float, int]:
+        fitting = [k for k in depths if hierarchy.allowed_std(tolerance, k)[1]][:3] or depths[-1:]
+        return min(
+            (work.extra_cost({Term.between(k).stream: count_on(k, tolerance)}), k) for k in fitting
+        )
+
+    tolerance = affordable(work, estimate, lambda aim: cheapest(aim)[0])
+    tolerance = np.where(tolerance > 0, tolerance, work.error(estimate) / 2)
+    hierarchy.require_decay(tolerance)
+    cost, depth = cheapest(tolerance)
+    work.expected_cost = ledger.spent + cost
+    if level >= 5 or depth == level:
+        work.require_reachable(cost)
+    if hierarchy.is_open:
+        # Measure the top differences until their noise is small beside the bias or the tolerance.
+        aim = np.maximum(tolerance, estimate.level_bias) / 6
+        probes = [Term.between(*pair) for pair in hierarchy.pairs[-2:]]
+        needs = {
+            t.stream: np.max(hierarchy.variance(t) / np.maximum(aim, 1e-150) ** 2) for t in probes
+        }
+        short = {
+            s: min(n, 4 * ledger.count(s)) for s, n in needs.items() if n > 1.5 * ledger.count(s)
+        }
+        if short and work.extra_cost(short) < 0.2 * min(cost, work.remaining):
+            work.draw(short)
+            return level
+    if depth > level:
+        work.draw(
+            {
+                Term.between(level + 1).stream: BASE_PILOT,
+                Term.between(level + 1, level).stream: PILOT,
+            }
+        )
+        return level + 1
+    count, wanted = ledger.count(stream), count_on(level, tolerance)
+    if wanted <= count and work.goal.targets and not hierarchy.allowed_std(tolerance, level)[1]:
+        raise hierarchy.out_of_levels()
+    step = wanted if wanted < 2 * count else min(0.8 * wanted, 8 * count)
+    work.draw({stream: max(step, 1.01 * count) if wanted > count else 1.5 * count})
+    return level

@@ -1,0 +1,53 @@
+"""Level variances that a lucky small sample cannot talk down."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmlmc.methods._assessment import Assessment, Term
+
+_PRIOR_FREEDOM = 4.0
+
+
+def unseen_jump(assessment: Assessment) -> np.ndarray:
+    """The square of the influence to expect of a rare sample: E[ψ⁴] / E[ψ²] of a level by itself."""
+    known = assessment.each([max(x._jump for x in part.bound.leaves) for part in assessment.parts])
+    firsts = (Term(t.stream, (1.0, *[0.0] * (len(t.weights) - 1))) for t in assessment.terms)
+    seen = np.max([m.variance * m.kurtosis for m in map(assessment.measure, firsts)], axis=0)
+    return np.where(seen > 0, seen, known**2)
+
+
+def guarded_variances(
+    assessment: Assessment, terms: Sequence[Term], decaying: bool = False
+) -> np.ndarray:
+    """The variance of one sample, for each term and entry.
+
+    A variance rests on about count / kurtosis samples, and is raised as if the next were one more
+    of them. A term that has not varied at all is given one unseen jump. If the terms are `decaying`
+    level differences, each is also drawn up towards the trend of those before it, as the mode of a
+    normal-gamma posterior would be (Collier et al., 2015).
+    """
+    guarded: list[np.ndarray] = []
+    jump = None
+    for term in terms:
+        _, variance, kurtosis, count = assessment.measure(term)
+        own = variance * (1 + np.maximum(kurtosis - 2, 0) / count)
+        if not variance.all():
+            jump = unseen_jump(assessment) if jump is None else jump
+            own = np.where(variance > 0, own, jump / count)
+        if decaying and guarded:
+            trend = guarded[-1] * decay(guarded)
+            freedom = np.where(variance > 0, 2 * count / np.maximum(kurtosis - 1, 2), 0)
+            blend = (_PRIOR_FREEDOM * trend + freedom * own) / (_PRIOR_FREEDOM + freedom)
+            own = np.where(variance > 0, np.maximum(own, blend), np.minimum(own, trend))
+        guarded.append(own)
+    return np.array(guarded)
+
+
+def decay(variances: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """The ratio to expect of the next level difference's variance to the last one's."""
+    if len(variances) < 2:
+        return np.full(np.shape(variances[-1]), 0.5)
+    span = min(len(variances) - 1, 3)
+    earlier = variances[-1 - span]
+    return np.clip(variances[-1] / np.where(earlier > 0, earlier, 1), 64.0**-span, 1) ** (1 / span)

@@ -1,0 +1,222 @@
+"""The result of an estimate."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxmlmc import _checks
+from jaxmlmc.methods._goal import student
+from jaxmlmc.report._table import Printable, Table, number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Level:
+    """One term of the estimate: a row of the table behind a result.
+
+    Attributes:
+        level: The finest level that its samples evaluate.
+        group: All levels that they evaluate, such as (3, 2) for a multilevel difference.
+        weights: The weight of each, such as (1, -1).
+        samples: How many there are.
+        cost: Of one sample.
+        mean, variance, kurtosis: Of one sample's influence on the value, shaped like the value.
+    """
+
+    level: Any
+    group: tuple[Any, ...]
+    weights: tuple[float, ...]
+    samples: int
+    cost: float
+    mean: Any
+    variance: Any
+    kurtosis: Any
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result(Printable):
+    """An estimate with its error. For a dict of statistics, the first five fields are dicts.
+
+    Attributes:
+        value: The estimate.
+        rmse: Its root mean square error, √(bias² + std_error²). Infinite if it cannot be known.
+        bias: The size of the error from the finest level and from smoothing.
+        std_error: The standard error of the sampling.
+        points: Where a distribution or an `Expectation` was evaluated; otherwise None.
+        converged: Whether the target was met.
+        plan: The number of samples on each level; 0 on one that was skipped.
+        cost: Of everything evaluated, in the model's units, or in seconds if it gives none.
+        levels: The table of terms.
+        failures: How many samples failed and were skipped.
+        statistic, method: What was estimated, and how.
+        warnings: Why the target was missed, or why the error bar is in doubt.
+        notes: Choices that the method made.
+    """
+
+    value: Any
+    rmse: Any
+    bias: Any
+    std_error: Any
+    points: Any
+    converged: bool
+    plan: tuple[int, ...]
+    cost: float
+    levels: tuple[Level, ...]
+    failures: int
+    statistic: str | dict[Any, str]
+    method: str
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    _freedom: Any
+    _confidence: float
+    _details: dict[str, Any]
+    _terms: tuple[Any, ...] = ()
+
+    def interval(self, confidence: float | None = None) -> Any:
+        """(low, high), which holds the truth with probability `confidence`, entry by entry.
+
+        It is value ± (bias + t·std_error). The default confidence is that of the call. For a
+        complex value, both the real and the imaginary part are bounded.
+        """
+        level = _checks.probability(
+            "confidence", self._confidence if confidence is None else confidence
+        )
+
+        def ends(name: Any) -> tuple[Any, Any]:
+            def end(sign: int, value: Any, bias: Any, std: Any, freedom: Any) -> Any:
+                reach = sign * (bias + student(level, freedom) * std)
+                moved = value + reach * (1 + 1j if np.iscomplexobj(value) else 1)
+                return moved.item() if np.ndim(moved) == 0 else moved
+
+            fields = [
+                self._of(x, name) for x in (self.value, self.bias, self.std_error, self._freedom)
+            ]
+            low, high = (jax.tree.map(lambda *xs, s=s: end(s, *xs), *fields) for s in (-1, 1))
+            return low, high
+
+        return self._each(ends)
+
+    def at(self, theta: Any) -> Any:
+        """The value between the points, by a cubic spline.
+
+        Only for `Expectation(phi, interval=...)` does the error bar cover the interpolation.
+        """
+        from scipy.interpolate import CubicSpline
+
+        def interpolate(name: Any) -> Any:
+            points = self._of(self.points, name)
+            if np.size(points) < 2:
+                return None
+            if np.min(theta) < points.min() or np.max(theta) > points.max():
+                raise ValueError(f"theta must lie between {points.min():g} and {points.max():g}.")
+            nodes, order = np.unique(points, return_index=True)
+            return CubicSpline(nodes, self._of(self.value, name)[..., order], axis=-1)(theta)[()]
+
+        values = self._each(interpolate)
+        if values is None:
+            raise ValueError(f"{self.statistic} has no points to interpolate between.")
+        return values
+
+    def plot(self) -> "Figure":
+        """Each value with its error band, beside the levels' variances and samples."""
+        from jaxmlmc.report._plots import plot_result
+
+        return plot_result(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The public fields as lists, dicts and numbers, ready for JSON.
+
+        A complex number becomes {"real": ..., "imag": ...}, and an unknown error None.
+        """
+        return {name: plain(value) for name, value in vars(self).items() if name[0] != "_"}
+
+    @property
+    def _names(self) -> list[Any]:
+        return list(self.statistic) if isinstance(self.statistic, dict) else [None]
+
+    def _of(self, field: Any, name: Any) -> Any:
+        return field[name] if isinstance(self.statistic, dict) else field
+
+    def _each(self, function: Callable[[Any], Any]) -> Any:
+        values = {name: function(name) for name in self._names}
+        return values if isinstance(self.statistic, dict) else values[None]
+
+    def _flat(self, field: Any, name: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(x) for x in jax.tree.leaves(self._of(field, name))])
+
+    def _label(self, name: Any) -> str:
+        return str(name) if isinstance(self.statistic, dict) else self.statistic
+
+    def _hardest(self, name: Any) -> int:
+        return int(np.argmax(self._flat(self.rmse, name)))
+
+    def _blocks(self) -> list[Table | str]:
+        rows = []
+        for name in self._names:
+            columns = [
+                self._flat(x, name) for x in (self.value, self.rmse, self.bias, self.std_error)
+            ]
+            size, points = len(columns[0]), self._of(self.points, name)
+            for k in range(min(size, _MOST_ROWS)):
+                where = (
+                    f" at {points[k]:g}" if np.shape(points) == (size,) else f" [{k}]" * (size > 1)
+                )
+                value, *errors = (column[k] for column in columns)
+                rows.append(
+                    [
+                        self._label(name) + where,
+                        number(value, errors[0]),
+                        *(f"{e:.2g}" for e in errors),
+                    ]
+                )
+            if size > _MOST_ROWS:
+                rows.append(
+                    [
+                        f"… {size - _MOST_ROWS} more; the largest",
+                        "",
+                        *(f"{c.max():.2g}" for c in columns[1:]),
+                    ]
+                )
+        name = self._names[0]
+        entry = self._hardest(name)
+        levels = [
+            [
+                " − ".join(map(str, row.group))
+                if row.weights == (1, -1)
+                else ", ".join(map(str, row.group)),
+                f"{row.samples:,}",
+                *(f"{self._flat(x, name)[entry]:.4g}" for x in (row.mean, row.variance)),
+                f"{row.cost:.4g}",
+            ]
+            for row in self.levels[: 3 * _MOST_ROWS]
+        ]
+        status = "converged" if self.converged else "NOT converged"
+        return [
+            Table(["statistic", "value", "rmse", "bias", "std error"], rows),
+            f"{self.method}: {status}, at a cost of {self.cost:.4g}.",
+            Table(["level", "samples", "mean", "variance", "cost each"], levels),
+            *self.notes,
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types that JSON has."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if dataclasses.is_dataclass(value):
+        return plain(vars(value))
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"real": value.real, "imag": value.imag}
+    return None if isinstance(value, float) and not np.isfinite(value) else value

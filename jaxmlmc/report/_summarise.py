@@ -1,0 +1,164 @@
+"""From a finished run to the `Result` that the user sees."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.methods._assessment import Assessment, Part
+from jaxmlmc.methods._method import Estimate
+from jaxmlmc.methods._work import Work
+from jaxmlmc.report._result import Level, Result
+from jaxmlmc.statistics._pure import undefined
+
+_SHAKY_FREEDOM, _HIGH_KURTOSIS = 100, 100
+
+
+class Shaper:
+    """Gives arrays over entries the shapes that the user expects. No `names` is one statistic."""
+
+    def __init__(self, assessment: Assessment, names: Sequence[Any] | None, design: Any) -> None:
+        self._assessment, self._names, self._design = assessment, names, design
+
+    def named(self, values: Sequence[Any]) -> Any:
+        return values[0] if self._names is None else dict(zip(self._names, values, strict=True))
+
+    def __call__(self, entries: np.ndarray, polish: bool = False) -> Any:
+        parts = zip(self._assessment.parts, self._assessment.split(entries), strict=True)
+        return self.named([self._shape(part, own, polish) for part, own in parts])
+
+    def _shape(self, part: Part, entries: np.ndarray, polish: bool) -> Any:
+        array = (entries if np.iscomplexobj(part.value) else entries.real).reshape(
+            part.bound.points.shape
+        )
+        if polish:
+            array = part.bound.statistic._polish(array, np)
+        if not any(leaf._is_derivative for leaf in part.bound.leaves):
+            return _unwrapped(array)
+        leaves, structure = jax.tree.flatten(self._design)
+        pieces = np.split(array, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
+        shaped = (
+            x.reshape(array.shape[:-1] + leaf.shape) for x, leaf in zip(pieces, leaves, strict=True)
+        )
+        return structure.unflatten(map(_unwrapped, shaped))
+
+
+def _unwrapped(array: np.ndarray) -> Any:
+    return array.item() if array.ndim == 0 else np.array(array)
+
+
+def make_result(
+    work: Work, names: Sequence[Any] | None, method: str, confidence: float, stopped: str | None
+) -> Result:
+    """`stopped` is the reason why the run ended early, if it did."""
+    estimate, ledger = work.estimate, work.ledger
+    assert estimate is not None
+    assessment = estimate.assessment
+    for part in assessment.parts:
+        if not np.isfinite(part.value).all():
+            raise ValueError(
+                undefined(part.bound.statistic)
+                if not part.doubts
+                else f"No estimate yet: {part.doubts[0]}. {stopped or ''}"
+            )
+    shape = Shaper(assessment, names, ledger.job.design)
+    std_error = np.where(
+        assessment.each([bool(p.doubts) for p in assessment.parts]), np.inf, estimate.std_error
+    )
+    misses = _misses(work, estimate, stopped)
+    rows = []
+    for term in estimate.terms:
+        mean, variance, kurtosis, count = assessment.measure(term)
+        group = term.stream.group
+        cost = ledger.cost(term.stream)
+        rows.append(
+            Level(
+                group[0],
+                group,
+                term.weights,
+                count,
+                cost,
+                *map(shape, (_level_mean(estimate, term, mean), variance, kurtosis)),
+            )
+        )
+    depths = [int(np.max(row.level)) for row in rows]
+    plan = np.bincount(depths, [row.samples for row in rows])
+    return Result(
+        value=shape(assessment.value, polish=True),
+        rmse=shape(np.hypot(estimate.bias, std_error)),
+        bias=shape(estimate.bias),
+        std_error=shape(std_error),
+        points=shape.named(
+            [getattr(part.bound.statistic, "points", None) for part in assessment.parts]
+        ),
+        converged=not misses,
+        plan=tuple(map(int, plan)),
+        cost=ledger.spent,
+        levels=tuple(rows),
+        failures=sum(len(pile.failed) for pile in ledger.piles.values()),
+        statistic=shape.named([repr(part.bound.statistic) for part in assessment.parts]),
+        method=method,
+        warnings=(*misses, *_cautions(work, estimate)),
+        notes=estimate.notes,
+        _freedom=shape(estimate.freedom),
+        _confidence=confidence,
+        _details=estimate.details,
+        _terms=estimate.terms,
+    )
+
+
+def _level_mean(estimate: Estimate, term: Any, mean: np.ndarray) -> np.ndarray:
+    """The term's part of the value. The base takes what the others leave, so that they add up."""
+    if term != estimate.terms[0]:
+        return mean
+    others = (estimate.assessment.measure(other).mean for other in estimate.terms[1:])
+    return estimate.assessment.value - sum(others)
+
+
+def _misses(work: Work, estimate: Estimate, stopped: str | None) -> list[str]:
+    assessment, reason = estimate.assessment, stopped or ""
+    if assessment.doubts:
+        return [f"The error is unknown: {'; '.join(assessment.doubts)}. {reason}".strip()]
+    if work.goal.targets is None:
+        return [reason] if "do not decay" in reason else []
+    if work.meets_target(estimate):
+        return []
+    errors, tolerances = work.error(estimate), work.goal.tolerance(assessment)
+    worst = int(np.argmax(errors / np.maximum(tolerances, 1e-300)))
+    part = assessment.parts[assessment.each(range(len(assessment.parts)))[worst]]
+    near_zero = work.goal.relative and abs(assessment.value[worst]) < 3 * errors[worst]
+    hint = " The value may be zero, so give an absolute target." * bool(near_zero)
+    return [
+        f"{part.bound.statistic!r} has an error of {errors[worst]:.3g}, and the target was "
+        f"{tolerances[worst]:.3g}. {reason}{hint}"
+    ]
+
+
+def _cautions(work: Work, estimate: Estimate) -> list[str]:
+    """Reasons to doubt an error bar that met its target."""
+    ledger, assessment, cautions = work.ledger, estimate.assessment, []
+    drawn = sum(pile.drawn for pile in ledger.piles.values())
+    if failed := sum(len(pile.failed) for pile in ledger.piles.values()):
+        cautions.append(
+            f"{failed:,} of {drawn:,} samples failed and were skipped. That can bias the result, "
+            "and the error bar does not count it."
+        )
+    for index in work.constant_statistics(estimate):
+        cautions.append(
+            f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An event "
+            f"rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
+        )
+    if estimate.noise is None and not assessment.doubts:
+        culprits = estimate.unsteadiness.argmax(axis=0)
+        kurtoses = np.array([assessment.measure(term).kurtosis for term in estimate.terms])
+        kurtosis = np.take_along_axis(kurtoses, culprits[None], axis=0)[0]
+        largest = assessment.each([part.max() for part in assessment.split(estimate.std_error)])
+        shaky = (estimate.freedom < _SHAKY_FREEDOM) & (kurtosis > _HIGH_KURTOSIS)
+        for entry in np.flatnonzero(shaky & (2 * estimate.std_error > largest))[:1]:
+            cautions.append(
+                f"A few samples carry most of the variance (kurtosis {kurtosis[entry]:.0f} on level "
+                f"{estimate.terms[culprits[entry]].stream.group[0]}), as with heavy tails or rare "
+                "events, so the error bar may be too small. Ask for more accuracy, and see if it holds."
+            )
+    return cautions
