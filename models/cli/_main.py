@@ -10,12 +10,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
 
-from ._output import tell
+from . import _analyse, _yaw
+from ._output import BAD_INPUT, INTERRUPTED, tell
 
-COMMANDS: tuple[ModuleType, ...] = ()
-
-BAD_INPUT = 2
-INTERRUPTED = 130
+COMMANDS: tuple[ModuleType, ...] = (_yaw, _analyse)
 
 
 class _Parser(argparse.ArgumentParser):

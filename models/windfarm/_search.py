@@ -6,6 +6,7 @@ starts from a sweep over each turbine's whole range.
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,12 +22,16 @@ from ._batching import farm_power
 from ._farm import Farm
 from ._flow import Fidelity
 from ._geometry import turned
+from ._levels import wake_weights
 from ._solver import Conditions
 from ._wind import Wind
 
 # A turbine yaws only if that gains this share of an average turbine's power. That is what 2° of
 # misalignment cost, and less than any wake model resolves.
 WORTHWHILE = 1e-3
+
+_GROUP = 10
+_IN_WAKE = 3e-4
 
 
 class FixedWinds:
@@ -66,30 +71,47 @@ class FixedWinds:
 
     def __call__(self, designs: np.ndarray) -> np.ndarray:
         """The risk measure of each design."""
-        powers = self.powers(designs)
-        powers = np.tile(powers, 8) if self.count == 1 else powers  # moments need a few samples
-        return np.asarray(self.risk(ml.Samples.from_arrays(fine=[powers.T])))
+        # One shape for the statistic, so that it compiles once. Moments need a few samples.
+        groups = -(-len(designs) // _GROUP)
+        powers = np.resize(self.powers(designs), (groups, _GROUP, self.count))
+        powers = np.tile(powers, 8) if self.count == 1 else powers
+        values = [self.risk(ml.Samples.from_arrays(fine=[group.T])) for group in powers]
+        return np.concatenate(values)[: len(designs)]
 
 
 def sweep(
-    objective: FixedWinds, yaw: np.ndarray, max_yaw: float, steps: Callable[[float], np.ndarray]
-) -> Iterator[tuple[np.ndarray, float]]:
-    """From upwind to downwind, give each turbine the best of `steps(its angle)`.
+    objective: FixedWinds, yaw: np.ndarray, max_yaw: float, step: float | None = None
+) -> Iterator[np.ndarray]:
+    """From upwind to downwind, give each turbine its best angle; yields the design after each.
 
-    Yields the design and its value after each turbine.
+    A turbine tries its whole range, or with a `step` the angles that far to either side.
     """
-    best = float(objective(yaw[None])[0])
+    whole_range = np.linspace(-max_yaw, max_yaw, 2 * round(max_yaw / coarse_step(max_yaw)) + 1)
+    waked = (wake_weights(objective.farm, objective.wind) > _IN_WAKE) | np.eye(len(yaw), dtype=bool)
+    best = objective(yaw[None])[0]
     for turbine in np.argsort(
         turned(objective.farm, objective.wind.wind_direction)[0], kind="stable"
     ):
-        angles = np.setdiff1d(np.clip(steps(yaw[turbine]), -max_yaw, max_yaw), yaw[turbine])
-        if len(angles):
-            designs = np.tile(yaw, (len(angles), 1))
-            designs[:, turbine] = angles
-            values = objective(designs)
-            if values.max() > best + 1e-9 * abs(best):
-                yaw, best = designs[values.argmax()], float(values.max())
-        yield yaw, best
+        angles = whole_range if step is None else yaw[turbine] + np.array([-step, step])
+        angles = np.setdiff1d(np.clip(angles, -max_yaw, max_yaw), yaw[turbine])
+        designs = np.tile(yaw, (len(angles), 1))
+        designs[:, turbine] = angles
+        if step is None and yaw[turbine]:
+            # Turbines in a row steer the same way, so none of them can change sides alone.
+            mirrored = np.where(waked[turbine], -yaw, yaw)
+            designs, angles = np.vstack([designs, mirrored]), np.append(angles, -yaw[turbine])
+        values = objective(designs)
+        # Of angles that are equally good, as they are at rated power, the smallest wins.
+        rounding = 100 * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps * abs(best)
+        chosen = np.argmin(np.where(values >= values.max() - rounding, np.abs(angles), np.inf))
+        if values[chosen] > best + rounding:
+            yaw, best = designs[chosen], values[chosen]
+        yield yaw
+
+
+def coarse_step(max_yaw: float) -> float:
+    """The spacing of a sweep over the whole range, in degrees."""
+    return max_yaw / max(4, math.ceil(max_yaw / 8))
 
 
 def zero_idle_angles(objective: FixedWinds, yaw: np.ndarray) -> np.ndarray:

@@ -1,0 +1,233 @@
+"""Robust yaw angles: a sweep for the start, a method to refine it, and a check on fresh samples."""
+
+import copy
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxmlmc as ml
+
+from .._text import StrPath
+from . import _levels
+from ._farm import Farm, grid
+from ._model import comparison_model, fidelities, power_model
+from ._result import YawResult
+from ._search import FixedWinds, coarse_step, sweep, zero_idle_angles
+from ._wind import Wind
+
+Callback = Callable[[np.ndarray, str, float | None], None]
+
+METHODS = ("auto", "sweep", "gradient", "trust-region", "cmaes")
+
+_SMALL_FARM = 30  # turbines up to which a second level takes longer to compile than it saves
+_FINEST_STEP = 0.5  # degrees
+_RELATIVE_RMSE = 2e-3
+
+
+def optimize_yaw(
+    farm: Farm | None = None,
+    risk: ml.Statistic | None = None,
+    *,
+    key: Any,
+    wind_speed: float | None = None,
+    wind_direction: float | None = None,
+    turbulence_intensity: float | None = None,
+    speed_std: float = 0.0,
+    direction_std: float = 3.0,
+    yaw_std: float = 0.0,
+    tracking: bool = False,
+    max_yaw: float = 25.0,
+    minimize: bool = False,
+    method: str = "auto",
+    rmse: float | None = None,
+    checkpoint: StrPath | None = None,
+    callback: Callback | None = None,
+) -> YawResult:
+    """The yaw angles that maximize a risk measure of farm power. This is `jaxmlmc yaw`.
+
+    The wind's arguments are those of `model`. A turbine that gains less than a thousandth of an
+    average turbine's power by yawing gets the angle zero.
+
+    Args:
+        farm: By default `grid()`.
+        risk: Such as `MeanPlusStd(-3)` or `CVaR(0.9, tail="lower")`. By default the mean.
+        key: An int or a JAX key. The same key gives the same result.
+        max_yaw: The largest angle to either side, in degrees.
+        minimize: For a measure of spread, such as `Std()`.
+        method: How to refine the first sweep: "sweep" goes on turbine by turbine, and "gradient",
+            "trust-region" and "cmaes" are those of `ouu`. "auto" takes the fastest.
+        rmse: The error to report the result with, in watts. By default 0.2 % of the mean power.
+        checkpoint: A file that keeps the samples of the final check. Those of an `ouu` method go
+            beside it, with ".search" added to the name. The same call resumes from them.
+        callback: Called often with the best angles so far, the name of the stage, and the share of
+            it that is done, or None if that is unknown.
+    """
+    farm, risk = grid() if farm is None else farm, ml.Mean() if risk is None else risk
+    wind = Wind.at(
+        farm,
+        tracking,
+        wind_speed=wind_speed,
+        wind_direction=wind_direction,
+        turbulence_intensity=turbulence_intensity,
+        speed_std=speed_std,
+        direction_std=direction_std,
+        yaw_std=yaw_std,
+    )
+    _check(risk, max_yaw, method, rmse)
+    method = "sweep" if method == "auto" else method
+    report = callback or (lambda *_: None)
+    objective = -risk if minimize else risk
+    seeds = _seeds(key)
+    solved = fidelities(farm, wind, 1 if farm.n_turbines <= _SMALL_FARM else 2)
+    count = _fixed_count(wind, risk)
+    rough, exact = (
+        FixedWinds(farm, wind, fidelity, objective, count, np.random.default_rng(seeds[0]))
+        for fidelity in (solved[0], solved[-1])
+    )
+
+    yaw, converged = np.zeros(farm.n_turbines), True
+    report(yaw, "compiling", None)
+    mean_power = float(exact.powers(yaw[None]).mean())
+    target = rmse or max(_RELATIVE_RMSE * mean_power, 1.0)
+    if max_yaw > 0:
+        yaw = _sweeps(rough, yaw, max_yaw, [None, None], "searching", report)
+        if method == "sweep":
+            halvings = range(
+                1, max(math.ceil(math.log2(coarse_step(max_yaw) / _FINEST_STEP)), 1) + 1
+            )
+            yaw = _sweeps(
+                exact,
+                yaw,
+                max_yaw,
+                [coarse_step(max_yaw) / 2**k for k in halvings],
+                "refining",
+                report,
+            )
+        else:
+            model = power_model(farm, wind, solved)
+            yaw, converged = _refine(
+                model, objective, yaw, max_yaw, method, seeds[1], target, checkpoint, report
+            )
+        report(yaw, "checking", None)
+        yaw = zero_idle_angles(exact, yaw)
+
+    report(yaw, "checking", None)
+    model = comparison_model(farm, solved, wind.yaw_std > 0)
+    yawed, baseline = _of(risk, "yawed"), _of(risk, "baseline")
+    statistics = {
+        "value": yawed,
+        "baseline": baseline,
+        "gain": baseline - yawed if minimize else yawed - baseline,
+    }
+    check = ml.estimate(
+        model,
+        statistics,
+        key=seeds[2],
+        rmse=target,
+        design=(yaw, wind),
+        checkpoint=checkpoint,
+        progress=False,
+    )
+    value, error = (
+        {name: float(x) for name, x in field.items()} for field in (check.value, check.rmse)
+    )
+    if value["gain"] <= 0:  # the search fitted its own samples, and nothing else
+        yaw = np.zeros_like(yaw)
+        value |= {"value": value["baseline"], "gain": 0.0}
+        error |= {"value": error["baseline"], "gain": 0.0}
+    return YawResult(
+        yaw + 0.0,  # no negative zeros
+        *(field[name] for name in statistics for field in (value, error)),  # type: ignore[arg-type]
+        converged and check.converged,
+        repr(risk),
+        method,
+        farm,
+        wind,
+        model,
+    )
+
+
+def _check(risk: Any, max_yaw: float, method: str, rmse: float | None) -> None:
+    if not isinstance(risk, ml.Statistic):
+        raise TypeError(f"risk must be a statistic, such as jaxmlmc.MeanPlusStd(-3), not {risk!r}.")
+    if not 0 <= max_yaw < 90:
+        raise ValueError(f"max_yaw must be at least 0 and below 90 degrees, not {max_yaw}.")
+    if method not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(METHODS)}.")
+    if rmse is not None and not 0 < rmse < math.inf:
+        raise ValueError(f"rmse must be a positive number of watts, not {rmse}.")
+
+
+def _seeds(key: Any) -> list[int]:
+    """Independent seeds for the fixed winds, the method and the final check."""
+    words = key if isinstance(key, int | np.integer) else np.asarray(jax.random.key_data(key))
+    return np.random.SeedSequence(words).generate_state(3).tolist()
+
+
+def _fixed_count(wind: Wind, risk: ml.Statistic) -> int:
+    """How many conditions the sweeps average over."""
+    inputs = sum(std > 0 for std in (wind.speed_std, wind.direction_std)) + 2 * (wind.yaw_std > 0)
+    tau = getattr(risk, "tau", 0.5)
+    wanted = max(32 if risk == ml.Mean() else 64, 6 / min(tau, 1 - tau)) * (1 if inputs <= 1 else 4)
+    return min(32 * math.ceil(wanted / 32), 4096)
+
+
+def _sweeps(
+    objective: FixedWinds,
+    yaw: np.ndarray,
+    max_yaw: float,
+    steps: list[Any],
+    stage: str,
+    report: Callback,
+) -> np.ndarray:
+    for number, step in enumerate(steps):
+        for done, best in enumerate(sweep(objective, yaw, max_yaw, step), 1):
+            report(best, stage, (number + done / len(yaw)) / len(steps))
+        yaw = best
+    return yaw
+
+
+def _refine(
+    model: ml.Model,
+    objective: ml.Statistic,
+    start: np.ndarray,
+    max_yaw: float,
+    method: str,
+    seed: int,
+    tol: float,
+    checkpoint: StrPath | None,
+    report: Callback,
+) -> tuple[np.ndarray, bool]:
+    import ouu
+
+    kinds = {"gradient": "GradientDescent", "trust-region": "TrustRegion", "cmaes": "CMAES"}
+    report(start, "refining", None)
+    best = ouu.maximize(
+        model,
+        objective,
+        start,
+        key=seed,
+        bounds=(-max_yaw, max_yaw),
+        method=getattr(ouu, kinds[method])(),
+        tol=tol,
+        checkpoint=None if checkpoint is None else f"{os.fspath(checkpoint)}.search",
+        callback=lambda step: report(np.asarray(step.x, float), "refining", None),
+        progress=False,
+    )
+    return np.asarray(best.x, float), best.converged
+
+
+def _of(statistic: Any, name: str) -> Any:
+    """The same statistic, or arithmetic of statistics, of the output `name`."""
+    if not isinstance(statistic, ml.Statistic):
+        return statistic
+    renamed: Any = copy.copy(statistic)
+    if hasattr(renamed, "sides"):
+        renamed.sides = tuple(_of(side, name) for side in renamed.sides)
+    else:
+        renamed.of = name
+    return renamed
