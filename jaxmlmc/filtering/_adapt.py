@@ -19,10 +19,11 @@ from jaxmlmc.filtering._model import finest_level
 from jaxmlmc.filtering._noise import Key, derive
 
 MAX_STORED = 2**27
-_LEAST_FIRST, _LEAST_COUPLED = 32, 4
+_LEAST_FIRST, _LEAST_FINEST = 128, 4
+_MAX_GROWTH = 32  # per run: small ensembles now and then show a wild variance
 _BIAS_SHARE = 0.5
 _MARGIN = 0.75  # of the variance: a run that just misses would have to be repeated in full
-_MAX_ROUNDS = 8
+_MAX_ROUNDS = 12
 _STALLS = 3
 _TOO_LARGE = f"the particles would hold more than {MAX_STORED} numbers. Ask for a larger rmse"
 
@@ -36,7 +37,8 @@ class Outcome:
 
 
 def least_plan(levels: range) -> Plan:
-    return {level: _LEAST_COUPLED if level > levels[0] else _LEAST_FIRST for level in levels}
+    """Enough particles for a usable gain. Finer levels add less to it, and need fewer."""
+    return {level: max(_LEAST_FIRST >> step, _LEAST_FINEST) for step, level in enumerate(levels)}
 
 
 class Search:
@@ -90,7 +92,7 @@ class Search:
             # While the bias is large, a rough measurement of it will do.
             allowed = max(worst / 4, _BIAS_SHARE / 2)
             if self._worst(run.variance_if_independent(depth)) > 2 * allowed**2:
-                plan = self._affordable(self._probe_plan(spread, allowed), 6)
+                plan = self._affordable(self._probe_plan(run, spread, allowed), 6)
                 if plan.get(depth, 0) > run.plan[depth]:
                     run, bias = self._measure_bias(plan)
                     continue
@@ -102,12 +104,14 @@ class Search:
             if depth >= finest_level(self.filter.model):
                 return run, bias, f"the bias is too large on level {depth}. Raise max_level"
             spread[depth + 1] = spread[depth] / 2
-            plan = self._affordable(self._probe_plan(spread, max(worst / 8, _BIAS_SHARE / 2)), 6)
+            plan = self._affordable(
+                self._probe_plan(run, spread, max(worst / 8, _BIAS_SHARE / 2)), 6
+            )
             if not plan:
                 return run, bias, None
             run, bias = self._measure_bias(plan)
 
-    def _probe_plan(self, spread: dict[int, float], noise: float) -> Plan:
+    def _probe_plan(self, run: Run, spread: dict[int, float], noise: float) -> Plan:
         """Sizes that see the finest level's difference to within `noise`, in units of the target.
 
         Noise on the other levels cancels in that difference, so they need only give a sound gain.
@@ -117,7 +121,8 @@ class Search:
         for level, allowed in ((depth, noise), (depth - 1, 2 * noise)):
             needed = spread[level] / (self.filter.replicates * allowed**2)
             plan[level] = max(plan[level], math.ceil(needed))
-        return plan
+        largest = _MAX_GROWTH * max(run.plan.values())
+        return {level: min(size, largest) for level, size in plan.items()}
 
     def _measure_bias(self, plan: Plan) -> tuple[Run, np.ndarray]:
         key, depth = self._fresh(), max(plan)
@@ -133,11 +138,7 @@ class Search:
         # Where the bias alone misses the target, less noise than that bias would buy nothing.
         goal = np.maximum(self.target, 1.25 * grid_bias.max(axis=0))
         shrink = required_shrink(run.variance, grid_bias, np.zeros_like(grid_bias), goal)
-        key = self._fresh()
-        trial = self._affordable(self._resize(run, 16 * shrink), 8) or least_plan(_levels(run))
-        run = self.filter.run(trial, key)
-        pooled = self.filter.run(trial, key, pooled=True)
-        ensemble_bias = 2 * goal * _significant((run.means - pooled.means) / goal)
+        run, ensemble_bias = self._rehearse(run, shrink, goal)
         for _ in range(_MAX_ROUNDS):
             shrink = required_shrink(run.variance, grid_bias, ensemble_bias, goal)
             if shrink >= 1:
@@ -146,9 +147,20 @@ class Search:
             if all(size <= run.plan[level] for level, size in plan.items()):
                 break
             before, after = (self._forecast_variance(run, sizes) for sizes in (run.plan, plan))
-            ensemble_bias = ensemble_bias * after / before
-            run = self.filter.run(plan, self._fresh())
+            if before > _MAX_GROWTH * after:
+                run, ensemble_bias = self._rehearse(run, after / before, goal)
+            else:
+                run = self.filter.run(plan, self._fresh())
+                ensemble_bias = ensemble_bias * after / before
         return run, grid_bias + ensemble_bias
+
+    def _rehearse(self, run: Run, shrink: float, goal: np.ndarray) -> tuple[Run, np.ndarray]:
+        """A run well short of the size that `shrink` asks for, and its finite-ensemble bias."""
+        wanted = self._resize(run, max(_MAX_GROWTH / 2 * shrink, 1 / _MAX_GROWTH))
+        plan = self._affordable(wanted, 8) or least_plan(range(min(wanted), max(wanted) + 1))
+        key = self._fresh()
+        separate, pooled = self.filter.run(plan, key), self.filter.run(plan, key, pooled=True)
+        return separate, 2 * goal * _significant((separate.means - pooled.means) / goal)
 
     def _resize(self, run: Run, shrink: float) -> Plan:
         """The cheapest plan whose variance is `shrink` times that of `run`."""
@@ -198,10 +210,6 @@ class Search:
     def _fresh(self) -> Key:
         self.draws += 1
         return derive(self.key, self.draws)
-
-
-def _levels(run: Run) -> range:
-    return range(min(run.plan), max(run.plan) + 1)
 
 
 def _energy(differences: np.ndarray) -> float:

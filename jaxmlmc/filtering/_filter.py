@@ -130,7 +130,10 @@ def kalman_gain(
         whiten = np.linalg.inv(np.linalg.cholesky(noise[np.ix_(present, present)]))
         values, vectors = np.linalg.eigh(whiten @ observed[:, present][:, :, present] @ whiten.T)
         basis = whiten.T @ vectors
-        inverse = (basis / (1 + np.maximum(values, 0))[:, None]) @ basis.swapaxes(1, 2)
+        # Where noise has made the variance negative, the gain would push particles away from the
+        # observation and can blow the filter up. Such directions get no update.
+        weights = (values > 0) / (1 + np.abs(values))
+        inverse = (basis * weights[:, None]) @ basis.swapaxes(1, 2)
         gain[:, :, present] = cross[:, :, present] @ inverse
     return gain
 

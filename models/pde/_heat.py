@@ -1,6 +1,7 @@
 """The stochastic heat equation as a filtering problem, with its exact Kalman filter."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxmlmc.filtering import StateSpaceModel
 from .._checks import require_count, require_finite, require_positive
 
 _EPSILON = 1e-3
+_EXACT_LEVEL = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,25 +24,30 @@ class HeatProblem:
     """A linear filtering problem with its exact answer. `model` is what the filter takes."""
 
     model: StateSpaceModel
-    _modes: "_Modes"
+    _modes: Callable[[int], "_Modes"]
     _interval: float
     _noise_variance: float
 
     def observations(self, key: int, count: int = 40) -> np.ndarray:
         """Noisy observations of one random solution, from the seed `key`."""
         require_count(1, count=count)
-        generator, state = np.random.default_rng(key), self._modes.start
-        decay, kick = self._modes.transition(self._interval)
+        modes = self._modes(_EXACT_LEVEL)
+        generator, state = np.random.default_rng(key), modes.start
+        decay, kick = modes.transition(self._interval)
         exact = np.empty(count)
         for time in range(count):
             state = decay * state + kick * generator.standard_normal(len(state))
-            exact[time] = self._modes.midpoint @ state
+            exact[time] = modes.midpoint @ state
         return exact + math.sqrt(self._noise_variance) * generator.standard_normal(count)
 
-    def kalman_filter(self, observations: Any) -> np.ndarray:
-        """The exact filtered mean of the output after each observation. NaN or None skips one."""
-        decay, kick = self._modes.transition(self._interval)
-        mean, row = self._modes.start, self._modes.midpoint
+    def kalman_filter(self, observations: Any, level: int = _EXACT_LEVEL) -> np.ndarray:
+        """The exact filtered mean of the output after each observation. NaN or None skips one.
+
+        It is that of the equation cut to 2^level modes.
+        """
+        modes = self._modes(level)
+        decay, kick = modes.transition(self._interval)
+        mean, row = modes.start, modes.midpoint
         covariance = np.zeros((len(mean), len(mean)))
         outputs = []
         for observation in np.asarray(observations, dtype=float).ravel():
@@ -118,4 +125,4 @@ def heat_equation(
         transfer="modes",
         coarsen=coarsen if refine_time else None,
     )
-    return HeatProblem(model, modes(8), interval, noise_variance)
+    return HeatProblem(model, modes, interval, noise_variance)
