@@ -17,6 +17,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Each core has a thread of ours already, so splitting one loop across cores only adds waits.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# For the library's own programs, XLA's older emitters compile in half the time, and they vectorise
+# reductions. Users' programs keep the default ones, which have fewer slow cases.
+_OWN_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,14 +48,25 @@ def on_cpu() -> bool:
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 
-def compile_for(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
+def compile_for(
+    function: Callable[..., Any], *examples: Any, options: dict[str, Any] = _CPU_OPTIONS
+) -> Callable[..., Any]:
     """`function`, compiled for arguments like `examples`."""
     lowered = jax.jit(function).lower(*examples)
     if on_cpu():
         # XLA renames its options now and then. They buy speed only, so do without them if need be.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_CPU_OPTIONS)
+            return lowered.compile(options)
     return lowered.compile()
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each call's buffers to the system, only to fault them in again.
+
+    It raises its thresholds to the largest block that it has seen freed. This one is never touched.
+    """
+    np.empty(24 * 2**20, np.uint8)
 
 
 class Once(Generic[T]):
@@ -74,7 +88,7 @@ def compile_on_first_call(function: Callable[..., Any]) -> Callable[..., Any]:
         settings = Settings.current()
         with lock:
             if settings not in compiled:
-                compiled[settings] = compile_for(function, *arguments)
+                compiled[settings] = compile_for(function, *arguments, options=_OWN_CPU_OPTIONS)
         return compiled[settings](*arguments)
 
     return call

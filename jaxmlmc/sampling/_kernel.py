@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.model._outputs import Layout, Name
 from jaxmlmc.sampling import _random
-from jaxmlmc.sampling._compile import Once, Settings, compile_for
+from jaxmlmc.sampling._compile import Once, Settings, compile_for, keep_freed_memory
 from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key, realise
 
 
@@ -135,11 +135,17 @@ class Kernel:
             def step(index: Array, values: Array) -> Array:
                 parts = zip(noise, self._sizes, dtypes, strict=True)
                 normals, uniforms = (block_of(*part, index) for part in parts)
-                outputs = self._program(normals, uniforms, design)
-                return lax.dynamic_update_slice_in_dim(values, outputs, index * self.block, 2)
+                row = 0
+                # Piece by piece, since a concatenation would keep the last loops from vectorising.
+                for piece in self._program(normals, uniforms, design):
+                    corner = np.int32(row), index * self.block
+                    values = lax.dynamic_update_slice(values, piece, corner)
+                    row += len(piece)
+                return values
 
-            empty = jnp.zeros((len(self._program.group), self.layout.width, self.chunk), float)
-            return lax.fori_loop(jnp.int32(0), blocks, step, empty)
+            members, width = len(self._program.group), self.layout.width
+            empty = jnp.zeros((members * width, self.chunk), float)
+            return lax.fori_loop(jnp.int32(0), blocks, step, empty).reshape(members, width, -1)
 
         noise = [
             jax.ShapeDtypeStruct((size * self.chunk if self._given else self._buffer,), dtype)
@@ -147,6 +153,7 @@ class Kernel:
             else None
             for size, dtype in zip(self._sizes, dtypes, strict=True)
         ]
+        keep_freed_memory()
         with job.settings.applied():
             compiled = compile_for(run, noise, np.int32(0), job.design)
             if not self._given:  # Compile the generator too, so that no timing includes it.

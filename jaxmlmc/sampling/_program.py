@@ -81,8 +81,8 @@ class Program:
         wanted = model.block_size or _blocks.block_size(traced.jaxpr, sum(self.sizes))
         self.block = 1 << (wanted.bit_length() - 1)
 
-    def __call__(self, normals: Array, uniforms: Array, design: Any) -> Array:
-        """Outputs of shape (members, width, samples), from noise of shape (size, samples)."""
+    def __call__(self, normals: Array, uniforms: Array, design: Any) -> list[Array]:
+        """The members' rows in pieces of shape (rows, samples), from noise (size, samples)."""
         count = normals.shape[-1]
         inputs = realise(self.model, self.group, normals, uniforms)
 
@@ -93,8 +93,7 @@ class Program:
             parts = one(jax.tree.map(lambda x: x[..., 0], inputs))
         else:
             parts = jax.vmap(one, -1, -1, axis_size=count)(inputs)
-        rows = jnp.concatenate([part.reshape(-1, count) for part in parts])
-        return rows.reshape(len(self.group), self.layout.width, count)
+        return [part.reshape(-1, count) for part in parts]
 
     def _trace(self, inputs: Any, design: Any) -> Any:
         def evaluate(inputs: Any, design: Any) -> list[Array]:

@@ -16,12 +16,13 @@ from jax import Array, lax
 
 from jaxmlmc.sampling._compile import compile_on_first_call, on_cpu
 
+_LANES = 128
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 
 # Least-squares fits of √2·erfinv(x)/x in w = −log(1 − x²), the form of Giles (2010): against
 # w − 2.5 for w < 5, and against √w − 3.5 up to w = 22. The relative error is below 4e-7.
 _CENTRE = (-1.27987268e-08, 3.24075575e-08, 6.63973905e-07, -4.89200906e-06, -7.03909222e-06,
-           3.08768633e-04, -1.77161423e-03, -5.90769898e-03, 3.48802026e-01, 2.12331348)  # fmt: skip
+           3.08768633e-04, -1.77161423e-03, -5.90769898e-03, 0.348802026, 2.12331348)  # fmt: skip
 _TAIL = (4.98449484e-05, 2.55356929e-05, -4.15871855e-04, 7.18336669e-04, -8.88926695e-04,
          1.49148680e-03, -2.93956668e-03, 4.64369412e-03, 1.42463645, 4.71708888)  # fmt: skip
 
@@ -118,31 +119,42 @@ def fill(
 ) -> Array:
     """A buffer that begins with noise of shape (blocks, entries, block), for samples from `start`.
 
-    Only `size` and `normal` are static, so one program serves every level of every model.
+    Sizes and shapes are arguments, so a few programs serve every level of every model.
     """
     numbers = [*key, start % 2**32, entries, block.bit_length() - 1, blocks * entries * block]
-    return _filler(size, normal)(np.array(numbers, np.uint32))
+    lanes = _LANES if block >= _LANES else 1
+    return _filler(size, normal, lanes)(np.array(numbers, np.uint32))
 
 
 @functools.cache
-def _filler(size: int, normal: bool) -> Callable[..., Array]:
+def _filler(size: int, normal: bool, lanes: int) -> Callable[..., Array]:
+    """A run of `lanes` numbers lies within one row of a block, so it shares its index sums."""
     tile = 2**13 if on_cpu() else 2**20
 
     def program(numbers: Array) -> Array:
         start, entries, log_block, needed = numbers[2], numbers[3], numbers[4], numbers[5]
 
-        def fill_tile(index: Array, buffer: Array) -> Array:
-            position = index * tile + lax.iota(jnp.uint32, tile)
+        def tile_bits(index: Array) -> Array:
+            position = index * tile + lanes * lax.iota(jnp.uint32, tile // lanes)
             first_row = (index * tile) >> log_block
             row = (position >> log_block) - first_row + first_row % entries
             block, entry = _divide(row, entries)
             lane = position & ((jnp.uint32(1) << log_block) - 1)
             sample = start + ((block + first_row // entries) << log_block) + lane
-            drawn = draw(numbers, sample, entry, normal)
-            return lax.dynamic_update_slice_in_dim(buffer, drawn, index * tile, 0)
+            return draw(numbers, sample[:, None] + lax.iota(jnp.uint32, lanes), entry[:, None], False)
 
-        empty = jnp.zeros(size, jnp.float32 if normal else jnp.uint32)
-        return lax.fori_loop(jnp.uint32(0), (needed + tile - 1) // tile, fill_tile, empty)
+        def fill_tile(index: Array, buffer: Array) -> Array:
+            if normal:
+                # The branch is always taken. It splits one long chain of dependent instructions
+                # into two loops, which the processor overlaps far better.
+                nothing = jnp.zeros((tile // lanes, lanes), jnp.uint32)
+                drawn = normal_from_bits(lax.cond(needed > 0, tile_bits, lambda _: nothing, index))
+            else:
+                drawn = tile_bits(index)
+            return lax.dynamic_update_slice_in_dim(buffer, drawn, index * (tile // lanes), 0)
+
+        empty = jnp.zeros((size // lanes, lanes), jnp.float32 if normal else jnp.uint32)
+        return lax.fori_loop(jnp.uint32(0), (needed + tile - 1) // tile, fill_tile, empty).ravel()
 
     return compile_on_first_call(program)
 

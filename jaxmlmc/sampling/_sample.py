@@ -114,10 +114,12 @@ def _traced(
         samples = jnp.minimum(index * block + lax.iota(jnp.uint32, block), np.uint32(count - 1))
         return draw_noise(model, group, keys, samples)
 
-    def step(drawn: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(drawn: tuple[Array, Array], index: Array) -> tuple[Any, list[Array]]:
         # The next block's noise is carried; fused, XLA would draw it again for each use.
-        return noise(index + 1), jax.checkpoint(program, prevent_cse=False)(*drawn, design)
+        pieces = jax.checkpoint(program, prevent_cse=False)(*drawn, design)
+        return noise(index + 1), pieces
 
-    _, values = lax.scan(step, noise(np.uint32(0)), jnp.arange(blocks, dtype=jnp.uint32))
-    values = jnp.moveaxis(values, 0, 2).reshape(len(group), program.layout.width, -1)
+    _, pieces = lax.scan(step, noise(np.uint32(0)), jnp.arange(blocks, dtype=jnp.uint32))
+    values = jnp.moveaxis(jnp.concatenate(pieces, axis=1), 0, 1)
+    values = values.reshape(len(group), program.layout.width, -1)
     return program.layout, values[..., :count]

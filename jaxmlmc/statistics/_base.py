@@ -109,6 +109,7 @@ class Statistic:
     _is_linear = True  # whether `_unbiased` is the identity
     _is_derivative = False
     _least_samples = 0  # on the base level, before the error bar means anything
+    _variance_samples = float("inf")  # enough to know a level's variance; no limit, if events are rare
     _jump = 0.0  # a change of the value that one unseen sample is known to be able to bring
 
     @property

@@ -20,8 +20,8 @@ from jaxmlmc.statistics._points import Points
 
 _MEMBERS_A_CALL = 16
 # Products of many features cost more than a cheap model does. They are taken for all of the first
-# samples, and then for one stretch in eight, which pins a variance down well enough.
-_STRETCH, _FIRST_STRETCHES, _ONE_IN = 2**15, 2, 8
+# samples, and then for one stretch in 32, which pins a variance down well enough.
+_STRETCH, _ONE_IN = 2**13, 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Bound:
         ends = list(itertools.accumulate(sizes))
         self.slices = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
         self.size = ends[-1]
+        self._first_studied = max(leaf._variance_samples for leaf in self.leaves)
         self._summarisers: dict[tuple[int, Any], Summariser] = {}
         self._terms = compile_on_first_call(self._terms_of_members)
         self._linearise = compile_on_first_call(jax.vmap(self._linearise_point, -1, -1))
@@ -60,12 +61,12 @@ class Bound:
     def summarise(self, values: np.ndarray, start: int, anchors: np.ndarray) -> Summary:
         """The summary of outputs of shape (members, width, samples), which begin at `start`."""
         summariser, end = self._summariser(values), start + values.shape[-1]
-        if self.size * len(values) <= 2 or end <= _FIRST_STRETCHES * _STRETCH or start == end:
+        if self.size * len(values) <= 2 or end <= self._first_studied or start == end:
             return summariser(values, anchors)
 
         def is_studied(piece: tuple[int, int]) -> bool:
             stretch = piece[0] // _STRETCH
-            return stretch < _FIRST_STRETCHES or stretch % _ONE_IN == 0
+            return stretch * _STRETCH < self._first_studied or stretch % _ONE_IN == 0
 
         parts, done = [], 0
         for study, pieces in itertools.groupby(ranges(start, end, _STRETCH), is_studied):

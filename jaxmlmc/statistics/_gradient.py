@@ -62,6 +62,7 @@ class Derivative(Statistic):
         super().__init__(of)
         self.leaf, self.order = leaf, order
         self._is_linear, self._least_samples = leaf._is_linear, leaf._least_samples
+        self._variance_samples = leaf._variance_samples
 
     def __repr__(self) -> str:
         return repr(self.leaf)

@@ -46,6 +46,7 @@ class Moment(Statistic):
     """A function of the mean and the central moments up to `_order`."""
 
     _order = 2
+    _variance_samples = 2**17
     _needs_spread = False  # whether a negative variance estimate spoils the error bar
 
     @property

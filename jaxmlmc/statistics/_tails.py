@@ -52,6 +52,7 @@ class Tail(Statistic):
         self.tau = _checks.probability("tau", tau)
         self._tail, self._nearer = 1 - self.tau, min(self.tau, 1 - self.tau)
         self._least_samples = math.ceil(_TAIL_SAMPLES / self._nearer - 1e-6)
+        self._variance_samples = max(2**16, 200 * self._least_samples)
 
     def _features(self, q: Array, anchor: Anchor) -> list[Array]:
         return _window.ramps(self._sign * q, anchor)
