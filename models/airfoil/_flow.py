@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from . import _multigrid as multigrid
+from ._compiled import jit_by_level
 from ._grid import grid_shape, is_meshable, mesh, nodes
 from ._scheme import GAMMA, forces, wall_pressure
 from ._section import STATIONS, Section
@@ -53,7 +53,7 @@ def solve(
     lift: ArrayLike | None = None,
     level: int = DEFAULT_LEVEL,
     tolerance: float | None = None,
-    max_iterations: int = 600,
+    max_iterations: int = 800,
 ) -> Flow:
     """The Euler flow past `section`, at incidence `alpha` in degrees or trimmed to C_L = `lift`.
 
@@ -75,7 +75,9 @@ def solve(
         raise ValueError("solve takes one section and one condition. Use jax.vmap for several.")
     if tolerance is None:
         tolerance = 1e-6 if numbers[0].dtype == jnp.float64 else 1e-5
-    return _solve(section, *numbers, lift is not None, tolerance, max_iterations, level=level)
+    section = Section(*(jnp.asarray(side, dtype=float) for side in section))
+    controls = lift is not None, float(tolerance), int(max_iterations)
+    return _solve(section, *numbers, *controls, level=level)
 
 
 def check_range(name: str, value: ArrayLike, limits: tuple[float, float]) -> None:
@@ -102,7 +104,7 @@ def _thin_airfoil_alpha(section: Section, mach: Array, lift: Array) -> Array:
     return zero_lift + lift * jnp.sqrt(1 - mach**2) / 7.5
 
 
-@partial(jax.jit, static_argnames="level")
+@jit_by_level
 def _solve(
     section: Section,
     mach: Array,

@@ -99,13 +99,15 @@ def trimmed_drag(
 ) -> ml.Model:
     """C_D at a Beta(2, 2) Mach number, with the incidence trimmed in each sample to C_L = `lift`.
 
-    The design is the ten variables of `reshape`, and `None` leaves the section as it is.
+    The design is the ten variables of `reshape`, or a `Section` to fly in place of `section`.
     """
     _check_levels(levels)
     require_finite(lift=lift)
 
     def simulate(level: int, inputs: dict[str, Array], design: Any) -> Array:
-        shape = section if design is None else reshape(section, design)
+        shape = section if design is None else design
+        if not isinstance(shape, Section):
+            shape = reshape(section, design)
         return solve(shape, inputs["mach"], lift=lift, level=level).cd
 
     return ml.Model(simulate, {"mach": _mach_input(mach)}, cost=flow_cost, levels=levels)

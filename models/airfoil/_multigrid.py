@@ -10,6 +10,7 @@ every block, and a neighbour is always a fixed distance away.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -23,7 +24,8 @@ from ._blocks import inverses, picked, rows, shifted, total
 from ._grid import face_geometry
 from ._scheme import Face, State
 
-_SWEEPS = 10
+_SWEEPS = 8  # on the finest grid
+_MORE_SWEEPS = 4  # on each coarser one, where they are cheap
 _DAMPING = 0.85
 _COARSEST = 2  # rings
 
@@ -114,9 +116,12 @@ def _cycle(
     cells = slice(start, start + around * rings)
     source = total(inverse[:, k, cells] * right[k].ravel() for k in range(4))
 
-    def sweep(_: Array, x: Array) -> Array:
-        neighbours = enumerate(shifted(x, (around - 1) * rings, rings, around * rings - 1, 1))
-        pull = total(coupling[:, k, side, cells] * y[k] for side, y in neighbours for k in range(4))
+    def sweep(count: Array, x: Array) -> Array:
+        # x too is read from the shifted copy, at a zero that XLA cannot see through. Otherwise it
+        # updates x in place, and does not vectorise the loop.
+        zero, size = jnp.minimum(count, 0), around * rings
+        x, *near = shifted(x, zero, size - rings, rings, size - 1, 1)
+        pull = total(coupling[:, k, side, cells] * near[side][k] for side, k in np.ndindex(4, 4))
         return x + _DAMPING * (source - pull - x)
 
     guess = source
@@ -125,4 +130,7 @@ def _cycle(
         merged = total(fours[:, :, i, :, j] for i in (0, 1) for j in (0, 1))
         coarse = _cycle(inverse, coupling, merged, cells.stop)
         guess = jnp.broadcast_to(coarse[:, :, None, :, None], fours.shape)
-    return lax.fori_loop(0, _SWEEPS, sweep, guess.reshape(4, -1)).reshape(right.shape)
+    depth = round(math.log(inverse.shape[2] / source.shape[1], 4))
+    return lax.fori_loop(0, _SWEEPS + _MORE_SWEEPS * depth, sweep, guess.reshape(4, -1)).reshape(
+        right.shape
+    )

@@ -120,6 +120,14 @@ RAE2822 = Parsec(
 
 def parsec(parameters: Parsec = RAE2822) -> Section:
     """The PARSEC section, y = Σ aₖ x^(k − ½) for k = 1 … 6 on each side. It can be traced."""
+    pairs = Parsec(*(jnp.asarray(pair, dtype=float) for pair in parameters))
+    if any(jnp.shape(pair) != (2,) for pair in pairs):
+        raise ValueError("Each PARSEC parameter is a pair: (upper surface, lower surface).")
+    return _parsec(pairs)
+
+
+@jax.jit
+def _parsec(pairs: Parsec) -> Section:
     powers = np.arange(6) + 0.5
 
     def surface(sign: Array, side: Parsec) -> Array:
@@ -136,5 +144,4 @@ def parsec(parameters: Parsec = RAE2822) -> Section:
         weights = jnp.linalg.solve(jnp.stack(rows), jnp.stack(values))
         return (STATIONS[:, None] ** powers @ weights).at[-1].set(0.0)
 
-    pairs = Parsec(*(jnp.asarray(pair, dtype=float) for pair in parameters))
     return Section(*jax.vmap(surface)(jnp.array([1.0, -1.0]), pairs))

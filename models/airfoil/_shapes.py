@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from math import comb
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -33,6 +34,11 @@ def reshape(section: Section, design: ArrayLike) -> Section:
     is thinner than `section`, and none crosses itself.
     """
     values = design_vector(design, DESIGN_SIZE, f"{DESIGN_SIZE} shape variables")
+    return _reshape(section, values)
+
+
+@jax.jit
+def _reshape(section: Section, values: Array) -> Section:
     # The weights' common part would only be scaled away, so one of the six stays at zero.
     spread = np.delete(_bernstein(_MODES), 2, axis=0)
     bends = _bernstein(_MODES - 1) * STATIONS * (1 - STATIONS)

@@ -25,7 +25,10 @@ from ._scheme import State, forces, free_stream, residual, wall_pressure
 _REFRESH = 4  # steps between rebuilds of the upwind Jacobian
 _PLAIN_STEPS = 12  # before acceleration starts, while the shocks form
 _FIRST_CFL, _CFL_GROWTH, _LAST_CFL = 10.0, 1.5, 1000.0
-_TRIM_GAIN = 0.04  # radians per unit of missing lift: under 1 / lift slope, even near Mach 0.8
+_PATIENCE = 300  # steps before a stalled iteration turns gentle; a multiple of _REFRESH
+# Radians per unit of missing lift, times the number of rings: lift follows the incidence with a
+# lag that grows with the grid, and a quicker trim would ring.
+_TRIM_GAIN = 0.45
 _LARGEST_CHANGE = 0.3
 _ADJOINT_SLACK = 30  # the adjoint's tolerance is relative, and need not be as tight as the flow's
 
@@ -59,7 +62,9 @@ def _equations(state: State, alpha: Array, problem: Problem, trim: Array) -> tup
     grid, mach = problem.grid, problem.mach
     pressure = wall_pressure(state, grid)
     lift = forces(pressure, grid, mach, alpha)[0]
-    miss = jnp.where(trim, _TRIM_GAIN * (lift - problem.lift), alpha - problem.alpha)
+    miss = jnp.where(
+        trim, _TRIM_GAIN / grid.shape[1] * (lift - problem.lift), alpha - problem.alpha
+    )
     return residual(state, pressure, grid, mach, alpha, jnp.where(trim, problem.lift, lift)), miss
 
 
@@ -72,7 +77,7 @@ def _correction(
 
 
 def _weight(state: State) -> float:
-    return 2 * state.shape[1] ** 0.5
+    return state.shape[1] / 16
 
 
 def _rms(values: Array) -> Array:
@@ -111,9 +116,11 @@ def _flow(problem: Problem, controls: Controls) -> Solution:
 
     def refresh(carry: tuple[Solution, History, Array]) -> tuple[Solution, History, Array]:
         now, history, restarted_at = carry
-        # A very strong shock can make the iteration diverge. It then gets one more, gentler try.
+        # A very strong shock can make the iteration diverge. It then gets one more, gentler try,
+        # as does one that stalls.
         diverged = jnp.isnan(now.residual)
-        restarted_at = jnp.where(diverged, now.iterations, restarted_at)
+        stalled = now.iterations == _PATIENCE
+        restarted_at = jnp.where(diverged | stalled, now.iterations, restarted_at)
         now = now._replace(
             state=jnp.where(diverged, uniform, now.state),
             alpha=jnp.where(diverged, problem.alpha, now.alpha),

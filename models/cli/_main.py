@@ -10,10 +10,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import NoReturn
 
-from . import _analyse, _yaw
+from . import _airfoil, _analyse, _yaw
 from ._output import BAD_INPUT, INTERRUPTED, tell
 
-COMMANDS: tuple[ModuleType, ...] = (_yaw, _analyse)
+COMMANDS: tuple[ModuleType, ...] = (_yaw, _airfoil, _analyse)
 
 
 class _Parser(argparse.ArgumentParser):
