@@ -13,7 +13,7 @@ from jaxmlmc.methods._hierarchy import (
     terms_of,
 )
 from jaxmlmc.methods._method import Method, Stop
-from jaxmlmc.methods._selection import thinner_chain
+from jaxmlmc.methods._selection import better_chain
 from jaxmlmc.methods._work import Work
 from jaxmlmc.sampling._kernel import Stream
 
@@ -47,8 +47,8 @@ class ContinuationMLMC(Method):
             if work.meets_target(hierarchy.estimate):
                 return
             final, whole = self._aim(work, hierarchy)
-            thinner = thinner_chain(hierarchy, whole, final) if self.skip_levels else None
-            levels = thinner or self._advance(work, hierarchy, final, whole)
+            better = better_chain(hierarchy, whole, final) if self.skip_levels else None
+            levels = better or self._advance(work, hierarchy, final, whole)
         raise Stop("The estimate did not settle. Look at the hierarchy with diagnose().")
 
     def _aim(self, work: Work, hierarchy: Hierarchy) -> tuple[np.ndarray, Plan]:
@@ -62,26 +62,23 @@ class ContinuationMLMC(Method):
         if work.goal.targets is not None:
             # Give up only if even the most hopeful reading of the samples so far says so.
             hopeful = work.goal.tolerance(hierarchy.assessment, 2 * estimate.std_error)
-            plan = hierarchy.plan(hopeful) if work.goal.relative else whole
             if hierarchy.is_open and hierarchy.levels[-1] < min(5, hierarchy.deepest):
-                plan = Plan(plan.levels, {}, _noise_cost(hierarchy, hopeful), True)
-            work.require_reachable(plan.extra_cost)
+                cost = np.max(hierarchy.hardness / np.maximum(hopeful, 1e-150)) ** 2  # bias aside
+            else:
+                cost = (hierarchy.plan(hopeful) if work.goal.relative else whole).extra_cost
+            work.require_reachable(cost)
         return final, whole
 
     def _advance(
         self, work: Work, hierarchy: Hierarchy, final: np.ndarray, whole: Plan
     ) -> list[int]:
         """Draw for the next tolerance on the way to the final one, and return the levels used."""
-        ledger, estimate, top = work.ledger, hierarchy.estimate, hierarchy.levels[-1]
-        error = work.error(estimate)
+        ledger, error = work.ledger, work.error(hierarchy.estimate)
         # Halve the error while it is far off. Then stop just short, so as not to overshoot.
         stage = np.where(error > 1.3 * final, np.maximum(error / 2, 1.15 * final), final)
         plan = whole if np.array_equal(stage, final) else hierarchy.plan(stage)
-        for level in (
-            whole.levels[len(hierarchy.levels) :][:2]
-            if top >= 3
-            else plan.levels[len(hierarchy.levels) :][:1]
-        ):
+        # Compile ahead, but not the forecast's last levels, which are the least certain.
+        for level in max(plan.levels, whole.levels[:-2], key=len)[len(hierarchy.levels) :][:2]:
             ledger.runner.prepare(Stream((level, level - 1)), ledger.job)
         levels = plan.levels[: len(hierarchy.levels) + 1]
         counts = {}
@@ -96,10 +93,3 @@ class ContinuationMLMC(Method):
             counts = {stream: 1.5 * count for stream, count in counts.items()}
         work.draw(counts)
         return levels
-
-
-def _noise_cost(hierarchy: Hierarchy, tolerance: np.ndarray) -> float:
-    """The cost of a tolerance if there were no bias."""
-    costs = np.array([hierarchy.work.ledger.cost(term.stream) for term in hierarchy.terms])
-    hardness = np.sqrt(costs) @ np.sqrt(hierarchy.estimate.variances)
-    return float(np.max(hardness / np.maximum(tolerance, 1e-150)) ** 2)

@@ -14,15 +14,15 @@ from jaxmlmc.methods._bias import Bias, Position, fit_bias
 from jaxmlmc.methods._method import Estimate, Stop
 from jaxmlmc.methods._variances import decay, guarded_variances
 from jaxmlmc.methods._work import Work
-from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.sampling._kernel import Source, Stream
 
 BASE_PILOT, PILOT, NEW_LEVEL = 32, 20, 10
 _DEEPEST, _LOOK_AHEAD = 40, 24
 _WORTH_A_LEVEL = 0.9  # Another level takes a compilation, so it must save a tenth.
 
 
-def terms_of(levels: Sequence[int]) -> list[Term]:
-    return [Term.between(levels[0]), *(Term.between(f, c) for c, f in itertools.pairwise(levels))]
+def terms_of(levels: Sequence[int], source: Source | None = None) -> list[Term]:
+    return [Term.between(f, c, source) for f, c in zip(levels, [None, *levels], strict=False)]
 
 
 def first_levels(work: Work) -> list[int]:
@@ -49,18 +49,27 @@ class Plan:
 class Hierarchy:
     """The assessment of a chain of levels, with guarded variances and the fitted bias."""
 
-    def __init__(self, work: Work, levels: Sequence[int], is_open: bool | None = None) -> None:
-        self.work, self.levels, self.terms = work, list(levels), terms_of(levels)
+    def __init__(
+        self,
+        work: Work,
+        levels: Sequence[int],
+        is_open: bool | None = None,
+        source: Source | None = None,
+    ) -> None:
+        self.work, self.levels, self.terms = work, list(levels), terms_of(levels, source)
+        self._source = source
         self.is_open = work.model.levels is None if is_open is None else is_open
         self.assessment = assessment = work.assess(self.terms)
         # Every difference ever sampled tells of the rates, also those no longer in the chain.
-        groups = (s.group for s, p in work.ledger.piles.items() if p.count and s.source is None)
+        groups = (s.group for s, p in work.ledger.piles.items() if p.count and s.source == source)
         self.pairs: list[tuple[int, int]] = sorted(g for g in groups if len(g) == 2)  # type: ignore[misc]
-        steps = [Term.between(*pair) for pair in self.pairs if pair[0] == pair[1] + 1]
+        steps = [Term.between(*pair, source) for pair in self.pairs if pair[0] == pair[1] + 1]
         self._steps = guarded_variances(assessment, steps, self.is_open)
+        self._biases: dict[int, np.ndarray] = {}
         self._variances = dict(zip(steps, self._steps, strict=True))
         variances = np.array([self.variance(term) for term in self.terms])
         self.estimate = Estimate(assessment, variances, self.bias(levels[-1]), notes=self._notes())
+        self.hardness = hardness_of(work, self.estimate)
 
     def variance(self, term: Term) -> np.ndarray:
         """Of a term that has been sampled."""
@@ -70,7 +79,7 @@ class Hierarchy:
 
     @functools.cached_property
     def _differences(self) -> tuple[np.ndarray, np.ndarray]:
-        terms = [Term.between(*pair) for pair in self.pairs]
+        terms = [Term.between(*pair, self._source) for pair in self.pairs]
         measures = [self.assessment.measure(term) for term in terms]
         errors = [np.sqrt(self.variance(t) / m.count) for t, m in zip(terms, measures, strict=True)]
         return np.nan_to_num([m.mean for m in measures]), np.nan_to_num(errors)
@@ -80,7 +89,10 @@ class Hierarchy:
         return fit_bias(self.pairs, *self._differences, self._positions())
 
     def bias(self, level: int) -> np.ndarray:
-        return self._bias.at(level) if self.is_open else np.zeros(len(self.assessment.value))
+        if level not in self._biases:
+            none = np.zeros(len(self.assessment.value))
+            self._biases[level] = self._bias.at(level) if self.is_open else none
+        return self._biases[level]
 
     def _positions(self) -> list[Position]:
         """Levels in even steps, and spaced by their logarithmic size if those steps are uneven."""
@@ -183,6 +195,12 @@ class Hierarchy:
         )
 
 
+def hardness_of(work: Work, estimate: Estimate) -> np.ndarray:
+    """Σ √(V·C) for each entry. The least cost of a standard error ε is (hardness / ε)²."""
+    costs = [work.ledger.cost(term.stream) for term in estimate.terms]
+    return np.sqrt(costs) @ np.sqrt(estimate.variances)
+
+
 def affordable(
     work: Work, estimate: Estimate, cost_of: Callable[[np.ndarray], float]
 ) -> np.ndarray:
@@ -195,9 +213,7 @@ def affordable(
     if math.isinf(goal.budget) or (goal.targets and cost_of(target) <= work.remaining):
         return target
     # With no target, each statistic aims at the same multiple of what it could reach by itself.
-    costs = np.array([work.ledger.cost(term.stream) for term in estimate.terms])
-    hardness = np.sqrt(costs) @ np.sqrt(estimate.variances)
-    unit = assessment.each([part.max() for part in assessment.split(hardness)])
+    unit = assessment.each([part.max() for part in assessment.split(hardness_of(work, estimate))])
     error = work.error(estimate)
     if goal.targets or goal.relative:
         unit = target if goal.targets else np.abs(assessment.value)

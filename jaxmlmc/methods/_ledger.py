@@ -1,6 +1,7 @@
 """The samples that one estimate has drawn, and their summaries."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxmlmc._errors import SampleError
 from jaxmlmc.model._outputs import Layout, Name
 from jaxmlmc.sampling._kernel import Job, Stream
+from jaxmlmc.sampling._replicates import Replicated
 from jaxmlmc.sampling._runner import Runner
 from jaxmlmc.sampling._summary import Summary
 from jaxmlmc.sampling._task import Batch, Task
@@ -19,16 +21,26 @@ from jaxmlmc.statistics._bound import Bound, bind
 _KEPT_SAMPLES, _KEPT_NUMBERS = 2**19, 2**23
 
 
+def _summarise(
+    stream: Stream, bound: Bound, values: np.ndarray, start: int, anchors: np.ndarray
+) -> Summary:
+    summary = bound.summarise(values, start, anchors)
+    if stream.source is None or not summary.count:
+        return summary
+    return Replicated.of(summary, bound.rows(values, anchors), start, stream.source.replicates)
+
+
 @dataclasses.dataclass(frozen=True)
 class Reduce:
     """Summarises outputs where they are made, once for each statistic."""
 
     bounds: tuple[Bound, ...]
     anchors: tuple[np.ndarray, ...]
+    stream: Stream
 
     def __call__(self, values: np.ndarray, start: int) -> list[Summary]:
         parts = zip(self.bounds, self.anchors, strict=True)
-        return [bound.summarise(values, start, anchors) for bound, anchors in parts]
+        return [_summarise(self.stream, bound, values, start, anchors) for bound, anchors in parts]
 
 
 @dataclasses.dataclass
@@ -69,6 +81,7 @@ class Ledger:
         self.random_outputs: set[Name] = set()
         self.anchors: list[np.ndarray] = []
         self.spent = 0.0
+        self._given_cost = functools.cache(self.model._cost_of)
 
     @property
     def bounds(self) -> list[Bound]:
@@ -81,7 +94,7 @@ class Ledger:
     def cost(self, stream: Stream) -> float:
         """Of one sample. Without given costs it is seconds, guessed for a stream not yet run."""
         if self.model.cost is not None:
-            return self.model._cost_of(stream.group)
+            return self._given_cost(stream.group)
         if self.count(stream):
             return self.seconds(stream)
         return sum(self._level_seconds(level) for level in stream.group)
@@ -123,10 +136,10 @@ class Ledger:
             if middle > pile.drawn:
                 yield Task(self.job, stream, pile.drawn, middle - pile.drawn)
             if end > max(middle, pile.drawn):
-                yield Task(self.job, stream, middle, end - middle, self._reduce())
+                yield Task(self.job, stream, middle, end - middle, self._reduce(stream))
 
-    def _reduce(self) -> Reduce:
-        return Reduce(tuple(self.bounds), tuple(self.anchors))
+    def _reduce(self, stream: Stream) -> Reduce:
+        return Reduce(tuple(self.bounds), tuple(self.anchors), stream)
 
     def absorb(self, batch: Batch) -> None:
         """Take in a batch. Each stream's batches must come in order."""
@@ -145,6 +158,12 @@ class Ledger:
         self.spent += task.count * self.cost(task.stream) if given else batch.seconds
         if batch.error and not self._skip_failures:
             raise batch.error
+        if batch.error and task.stream.source is not None:
+            cause = str(batch.error).split(" Fix the model")[0]
+            raise ValueError(
+                f"{cause} A quadrature rule cannot do without one of its points. Fix the model, "
+                "or use ContinuationMLMC(), which can skip samples."
+            )
         if batch.error and len(pile.failed) >= 16 and len(pile.failed) > 0.9 * pile.drawn:
             cause = str(batch.error).split(" Fix the model")[0]
             raise SampleError(
@@ -167,7 +186,7 @@ class Ledger:
         head = pile.heads.get(statistic)
         done = head.count if head else 0
         if head is None or done < pile.raw.shape[-1]:
-            more = bound.summarise(pile.raw[..., done:], done, self.anchors[statistic])
+            more = _summarise(stream, bound, pile.raw[..., done:], done, self.anchors[statistic])
             head = pile.heads[statistic] = head + more if head else more
         return head + pile.tails[statistic] if pile.tails else head
 
@@ -184,6 +203,6 @@ class Ledger:
             pile.tails = None
             if pile.drawn > pile.kept:
                 tasks.append(
-                    Task(self.job, stream, pile.kept, pile.drawn - pile.kept, self._reduce())
+                    Task(self.job, stream, pile.kept, pile.drawn - pile.kept, self._reduce(stream))
                 )
         return tasks

@@ -9,95 +9,94 @@ from jaxmlmc.methods._variances import guarded_variances
 
 _WORTH_A_CHANGE = 0.88  # of the whole run's cost
 _TRIAL_SHARE = 0.05
+_RIPE_SHARE, _RIPE_COUNT = 0.02, 2000  # Before so much is spent or drawn, variances are too rough.
 
 
-def thinner_chain(hierarchy: Hierarchy, plan: Plan, tolerance: np.ndarray) -> list[int] | None:
-    """A chain with fewer levels that would be clearly cheaper than `plan`, if there is one.
+def better_chain(hierarchy: Hierarchy, plan: Plan, tolerance: np.ndarray) -> list[int] | None:
+    """Other levels, up to the same finest, that would be clearly cheaper than `plan`, if any.
 
     A promising term that has not been sampled is tried first. The chain then comes back unchanged,
-    to be judged again.
+    to be judged again. Levels that were skipped can come back in later rounds.
     """
     work, levels = hierarchy.work, hierarchy.levels
     ledger = work.ledger
-    if len(levels) < 2 or plan.extra_cost < 0.2 * ledger.spent or not plan.is_feasible:
+    if levels == [0] or plan.extra_cost < 0.2 * ledger.spent or not plan.is_feasible:
         return None
     added = plan.levels[len(levels) :]
     predicted = [hierarchy.predicted_variance(level) for level in added]
     allowed, _ = hierarchy.allowed_std(tolerance, plan.levels[-1])
-    variances = _Variances(hierarchy)
 
-    def extra_cost(chain: list[int]) -> float:
+    def whole_cost(chain: list[int]) -> float:
         streams = [term.stream for term in terms_of(chain + added)]
         drawn = np.array([ledger.count(stream) for stream in streams])
         costs = np.array([ledger.cost(stream) for stream in streams])
-        known = np.array([*map(variances.of, terms_of(chain)), *predicted])
-        return float((cheapest_counts(known, costs, allowed, np.maximum(drawn, 2)) - drawn) @ costs)
+        variances = np.array([*(_variance(hierarchy, term) for term in terms_of(chain)), *predicted])
+        counts = cheapest_counts(variances, costs, allowed, np.maximum(drawn, 2))
+        return ledger.spent + float((counts - drawn) @ costs)
 
-    chain = _shortest_path(hierarchy, variances, allowed)
-    if chain == levels:
+    chain = _shortest_path(hierarchy, allowed)
+    if chain == levels or (cost := whole_cost(chain)) > _WORTH_A_CHANGE * whole_cost(levels):
         return None
-    if ledger.spent + extra_cost(chain) > _WORTH_A_CHANGE * (ledger.spent + extra_cost(levels)):
+    if ledger.spent < _RIPE_SHARE * cost and hierarchy.estimate.counts.min() < _RIPE_COUNT:
         return None
     new = [term.stream for term in terms_of(chain) if not ledger.count(term.stream)]
     trial = {stream: BASE_PILOT if len(stream.group) == 1 else 2 * PILOT for stream in new}
-    if all(len(stream.group) == 1 for stream in new):
-        if trial:
-            work.draw(trial)
-        return chain
-    if work.extra_cost(trial) > _TRIAL_SHARE * min(plan.extra_cost, work.remaining):
+    is_trial = any(len(stream.group) > 1 for stream in new)
+    if is_trial and work.extra_cost(trial) > _TRIAL_SHARE * min(plan.extra_cost, work.remaining):
         return None
-    work.draw(trial)
-    return levels
+    if trial:
+        work.draw(trial)
+    return levels if is_trial else chain
 
 
-class _Variances:
-    """Variances of terms between any of a chain's levels: measured if possible, else guessed."""
-
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        self._hierarchy = hierarchy
-
-    def of(self, term: Term) -> np.ndarray:
-        hierarchy, (fine, *coarse) = self._hierarchy, term.stream.group
-        if hierarchy.work.ledger.count(term.stream):
-            return hierarchy.variance(term)
-        place = hierarchy.levels.index(fine)  # type: ignore[arg-type]
-        if not coarse:
-            alone = Term(hierarchy.terms[place].stream, (1.0, 0.0))
-            return guarded_variances(hierarchy.assessment, [alone])[0]
-        parts = hierarchy.estimate.variances[hierarchy.levels.index(coarse[0]) + 1 : place + 1]  # type: ignore[arg-type]
-        deviations = np.sqrt(parts)
-        # Differences that shrink are taken to be half correlated. If they do not, a level between
-        # may be mere noise that cancels, which is worth a trial.
-        likely = (parts.sum(axis=0) + deviations.sum(axis=0) ** 2) / 2
-        hopeful = np.maximum(2 * deviations.max(axis=0) - deviations.sum(axis=0), 0) ** 2
-        is_noise = (len(parts) == 2) & (parts[-1] > 0.6 * parts[0])
-        return np.where(is_noise, hopeful, likely)
-
-    def is_known(self, term: Term) -> bool:
-        """Whether a term's variance rests on enough samples for it to be thrown out."""
-        measure = self._hierarchy.assessment.measure(term)
-        return bool(
-            np.median(measure.count / np.maximum(measure.kurtosis, 1) * (measure.kurtosis > 0)) >= 4
-        )
+def _variance(hierarchy: Hierarchy, term: Term) -> np.ndarray:
+    """Of a term between any levels: measured if it can be, and otherwise guessed."""
+    count = hierarchy.work.ledger.count
+    fine, *coarse = (int(np.sum(level)) for level in term.stream.group)
+    steps = [Term.between(k + 1, k) for k in range(coarse[0] if coarse else 0, fine)]
+    if not coarse and steps:
+        alone = max(term, Term(steps[-1].stream, (1.0, 0.0)), key=lambda t: count(t.stream))
+        # A few skewed samples understate a variance, but the triangle inequality bounds it.
+        base, *rest = (np.sqrt(hierarchy.variance(t)) for t in (Term.between(0), *steps))
+        floor = np.maximum(base - sum(rest), 0) ** 2
+        return np.maximum(guarded_variances(hierarchy.assessment, [alone])[0], floor)
+    if count(term.stream):
+        return hierarchy.variance(term)
+    parts = np.array([hierarchy.variance(step) for step in steps])
+    deviations = np.sqrt(parts)
+    # Differences that shrink are taken to be half correlated. If they do not, the level between
+    # may be mere noise that cancels, which is worth a trial.
+    likely = (parts.sum(axis=0) + deviations.sum(axis=0) ** 2) / 2
+    hopeful = np.maximum(2 * deviations.max(axis=0) - deviations.sum(axis=0), 0) ** 2
+    is_noise = (len(parts) == 2) & (np.abs(deviations[-1] - deviations[0]) < 0.2 * deviations[0])
+    return np.where(is_noise, hopeful, likely)
 
 
-def _shortest_path(hierarchy: Hierarchy, variances: _Variances, allowed: np.ndarray) -> list[int]:
+def _shortest_path(hierarchy: Hierarchy, allowed: np.ndarray) -> list[int]:
     """The chain to the finest level with the least Σ √(V·C), for the hardest entry."""
-    ledger, levels = hierarchy.work.ledger, hierarchy.levels
-    costs = np.array([ledger.cost(term.stream) for term in hierarchy.terms])
-    hardness = np.sqrt(costs) @ np.sqrt(hierarchy.estimate.variances)
-    entry = np.argmax(hardness / np.where(allowed > 0, allowed, np.inf))
-    known = [True, *map(variances.is_known, hierarchy.terms[1:])]
+    ledger, levels = hierarchy.work.ledger, range(hierarchy.levels[-1] + 1)
+    entry = np.argmax(hierarchy.hardness / np.where(allowed > 0, allowed, np.inf))
+    steps = map(hierarchy.assessment.measure, terms_of(levels)[1:])
+    # A level is skipped only on the evidence of a variance that rests on several samples.
+    known = [True, *(0 < 8 * step.kurtosis[entry] <= step.count for step in steps)]
 
     def length(term: Term) -> float:
-        return float(np.sqrt(variances.of(term)[entry] * ledger.cost(term.stream)))
+        return float(np.sqrt(_variance(hierarchy, term)[entry] * ledger.cost(term.stream)))
+
+    def is_open(coarse: int | None, fine: int) -> bool:
+        if coarse == fine - 1 or Term.between(fine, coarse) in hierarchy.terms:
+            return True
+        if coarse is None:
+            return all(known[: fine + 1])
+        return ledger.model._couples_any_levels and all(known[coarse + 1 : fine + 1])
 
     paths: list[tuple[float, list[int]]] = []
-    for end, fine in enumerate(levels):
-        options = [(length(Term.between(fine)), [fine])] if all(known[: end + 1]) else []
-        for start, (before, path) in enumerate(paths):
-            may_skip = ledger.model._couples_any_levels and all(known[start + 1 : end + 1])
-            if start == end - 1 or may_skip:
-                options.append((before + length(Term.between(fine, levels[start])), [*path, fine]))
+    for fine in levels:
+        starts = [(None, (0.0, [])), *list(enumerate(paths))[-4:]]
+        options = (
+            (before + length(Term.between(fine, coarse)), [*path, fine])
+            for coarse, (before, path) in starts
+            if is_open(coarse, fine)
+        )
         paths.append(min(options))
     return paths[-1][1]
