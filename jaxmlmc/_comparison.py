@@ -11,7 +11,7 @@ from jaxmlmc._errors import SampleError
 from jaxmlmc.methods._assessment import Term
 from jaxmlmc.methods._goal import Goal
 from jaxmlmc.methods._ledger import Ledger
-from jaxmlmc.methods._method import Estimate
+from jaxmlmc.methods._method import Estimate, Method
 from jaxmlmc.methods._work import Work
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.report._result import Result
@@ -91,13 +91,19 @@ def terms_and_counts(
         counts = {term: row.samples for term, row in zip(plan._terms, plan.levels, strict=True)}
     else:
         raise ValueError("A result that was loaded from a file cannot serve. Pass its .plan.")
-    return {term: max(math.ceil(scale * n), _LEAST_COUNT) for term, n in counts.items()}
+    usable = plan._method._usable_count if isinstance(plan, Result) else int
+    return {term: usable(max(math.ceil(scale * n), _LEAST_COUNT)) for term, n in counts.items()}
 
 
 def compare(
-    ledgers: list[Ledger], names: list[Any] | None, counts: Mapping[Term, int]
+    ledgers: list[Ledger],
+    names: list[Any] | None,
+    counts: Mapping[Term, int],
+    method: Method | None,
 ) -> Comparison:
     works = [Work(ledger, Goal()) for ledger in ledgers]
+    for work in works if method else ():
+        method._prepare(work)  # type: ignore[union-attr]
     failures: dict[int, Exception] = {}
     # Windows are placed on a first part, whose raw outputs are kept. The rest is then summarised.
     for most in (2**16, math.inf):

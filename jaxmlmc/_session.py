@@ -79,6 +79,7 @@ class Session:
         with contextlib.closing(Progress(progress)) as bar:
             work = Work(ledger, goal, bar)
             try:
+                method._prepare(work)
                 method._run(work)
             except Stop as stop:
                 if work.estimate is None:
@@ -86,7 +87,7 @@ class Session:
                 stopped = str(stop)
             finally:
                 self.cost += ledger.spent
-        return make_result(work, names, repr(method), confidence, stopped)
+        return make_result(work, names, method, confidence, stopped)
 
     def compare(
         self,
@@ -106,7 +107,8 @@ class Session:
         names, statistics = read_statistics(statistic)
         ledgers = [self._ledger(statistics, key, design) for design in designs]
         try:
-            return compare(ledgers, names, terms_and_counts(self.model, plan, scale))
+            counts = terms_and_counts(self.model, plan, scale)
+            return compare(ledgers, names, counts, getattr(plan, "_method", None))
         finally:
             self.cost += sum(ledger.spent for ledger in ledgers)
 

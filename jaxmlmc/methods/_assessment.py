@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.model._inputs import Level
-from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.sampling._kernel import Source, Stream
+from jaxmlmc.sampling._replicates import Replicated
 from jaxmlmc.statistics._base import Anchor, Fit, Raw
 
 _SIGNIFICANT = 2.0  # standard errors of roughness that are put down to noise
@@ -27,11 +28,13 @@ class Term(NamedTuple):
     weights: tuple[float, ...]
 
     @classmethod
-    def between(cls, fine: Level, coarse: Level | None = None) -> "Term":
+    def between(
+        cls, fine: Level, coarse: Level | None = None, source: Source | None = None
+    ) -> "Term":
         """A multilevel difference, or a level by itself."""
         if coarse is None:
-            return cls(Stream((fine,)), (1.0,))
-        return cls(Stream((fine, coarse)), (1.0, -1.0))
+            return cls(Stream((fine,), source), (1.0,))
+        return cls(Stream((fine, coarse), source), (1.0, -1.0))
 
 
 class Measure(NamedTuple):
@@ -55,7 +58,8 @@ class Part:
         for stream, summary in self.summaries.items():
             rows = summary.means.reshape(len(stream.group), bound.size, -1)
             means += [rows[0], *(rows[0] - rows[1:])]
-            counts += [summary.count] * len(stream.group)
+            # The corrections for a finite count hold for independent samples only.
+            counts += [np.inf if stream.source else summary.count] * len(stream.group)
         cuts = np.cumsum([len(stream.group) for stream in streams])[:-1]
         values, slopes = bound.terms(np.array(means), np.array(counts, float))
         self._values = dict(zip(streams, np.split(values, cuts), strict=True))
@@ -82,6 +86,16 @@ class Part:
         left, right = (self.coefficients(term, output) for term in (first, second))
         rows = self.summaries[first.stream].covariance
         return np.einsum("ip,ijp,jp->p", left, rows, right.conj()).real
+
+    def influences(self, term: Term, most: int) -> np.ndarray:
+        """ψ for the first samples of a term, or for its replicates, of shape (points, samples)."""
+        summary, ledger = self.summaries[term.stream], self.ledger
+        if isinstance(summary, Replicated):
+            rows = summary.replicate_means
+        else:
+            raw = ledger.piles[term.stream].raw[..., :most]
+            rows = self.bound.rows(raw, ledger.anchors[self.index])
+        return np.einsum("ip,ipn->pn", self.coefficients(term), rows)
 
     def measure(self, term: Term) -> Measure:
         summary, coefficients = self.summaries[term.stream], self.coefficients(term)
@@ -181,14 +195,7 @@ class Assessment:
 
     def influences(self, term: Term, most: int) -> np.ndarray:
         """ψ for the first samples of a term, of shape (entries, samples)."""
-        ledger = self.parts[0].ledger
-        raw = ledger.piles[term.stream].raw[..., :most]
-        return np.concatenate(
-            [
-                np.einsum("ip,ipn->pn", part.coefficients(term), part.bound.rows(raw, anchors))
-                for part, anchors in zip(self.parts, ledger.anchors, strict=True)
-            ]
-        )
+        return np.concatenate([part.influences(term, most) for part in self.parts])
 
     def each(self, values: Sequence[float]) -> np.ndarray:
         """One number for each statistic, repeated over its entries."""

@@ -24,6 +24,13 @@ class Method(abc.ABC):
     def _run(self, work: "Work") -> None:
         """Draw and assess, and `work.publish` each estimate, until `work.is_done` or `Stop`."""
 
+    def _prepare(self, work: "Work") -> None:  # noqa: B027
+        """Set up a run, or a repeat of a result's plan at another design."""
+
+    def _usable_count(self, count: int) -> int:
+        """The count to use on a term when a result's plan is scaled. Raises if it cannot serve."""
+        return count
+
 
 class Stop(Exception):
     """The run can go no further. The message gives the cause and the remedy."""

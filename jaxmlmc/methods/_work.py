@@ -34,6 +34,7 @@ class Work:
         self.ledger, self.model, self.goal, self._watch = ledger, ledger.model, goal, watch
         self.deadline = time.monotonic() + goal.max_time
         self.estimate: Estimate | None = None
+        self.linearise: Callable[[Ledger, int, Sequence[Term]], Part] = Part
         self.expected_cost = 0.0  # of the whole run, for the progress bar
         self._extensions = self._hopeless_rounds = 0
 
@@ -113,7 +114,7 @@ class Work:
         if not ledger.anchors:
             ledger.anchors = [self._first_anchors(index, terms) for index in indices]
         for turn in range(_MOST_RETUNES, -1, -1):
-            parts = [Part(ledger, index, terms) for index in indices]
+            parts = [self.linearise(ledger, index, terms) for index in indices]
             assessment = Assessment(tuple(terms), parts, [np.zeros(len(p.value)) for p in parts])
             if not self._retune(assessment, may_move=turn > 0):
                 break

@@ -78,6 +78,7 @@ class Result(Printable):
     _confidence: float
     _details: dict[str, Any]
     _terms: tuple[Any, ...] = ()
+    _method: Any = None
 
     def interval(self, confidence: float | None = None) -> Any:
         """(low, high), which holds the truth with probability `confidence`, entry by entry.

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.methods._assessment import Assessment, Part
-from jaxmlmc.methods._method import Estimate
+from jaxmlmc.methods._method import Estimate, Method
 from jaxmlmc.methods._work import Work
 from jaxmlmc.report._result import Level, Result
 from jaxmlmc.statistics._pure import undefined
@@ -49,7 +49,7 @@ def _unwrapped(array: np.ndarray) -> Any:
 
 
 def make_result(
-    work: Work, names: Sequence[Any] | None, method: str, confidence: float, stopped: str | None
+    work: Work, names: Sequence[Any] | None, method: Method, confidence: float, stopped: str | None
 ) -> Result:
     """`stopped` is the reason why the run ended early, if it did."""
     estimate, ledger = work.estimate, work.ledger
@@ -98,13 +98,14 @@ def make_result(
         levels=tuple(rows),
         failures=sum(len(pile.failed) for pile in ledger.piles.values()),
         statistic=shape.named([repr(part.bound.statistic) for part in assessment.parts]),
-        method=method,
+        method=repr(method),
         warnings=(*misses, *_cautions(work, estimate)),
         notes=estimate.notes,
         _freedom=shape(estimate.freedom),
         _confidence=confidence,
         _details=estimate.details,
         _terms=estimate.terms,
+        _method=method,
     )
 
 

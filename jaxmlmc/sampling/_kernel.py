@@ -19,6 +19,10 @@ from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key, rea
 class Source(Protocol):
     """Points that replace random ones, such as a Sobol set. Hashable, with a stable repr."""
 
+    @property
+    def replicates(self) -> int:
+        """Sample i belongs to replicate i mod this. Replicates are independent of each other."""
+
     def noise(
         self, model: BaseModel, group: Group, words: tuple[int, int], start: int, count: int
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -118,9 +122,14 @@ class Kernel:
         return [buffer(size, normal) if size else None for size, normal in kinds]
 
     def _arrange(self, points: np.ndarray, job: Job) -> np.ndarray:
-        padded = np.full((len(points), self.chunk), 0.5, job.settings.dtype)
-        padded[:, : points.shape[1]] = points
-        return padded.reshape(len(points), self._blocks, self.block).transpose(1, 0, 2).ravel()
+        arranged = np.empty((self._blocks, len(points), self.block), job.settings.dtype)
+        whole, rest = divmod(points.shape[1], self.block)
+        head = points[:, : whole * self.block].reshape(len(points), whole, self.block)
+        arranged[:whole] = head.transpose(1, 0, 2)
+        if rest:
+            arranged[whole] = 0.5
+            arranged[whole, :, :rest] = points[:, whole * self.block :]
+        return arranged.ravel()
 
     def _compile(self, job: Job) -> Any:
         dtypes = [job.settings.dtype] * 2 if self._given else [np.float32, np.uint32]
@@ -161,6 +170,37 @@ class Kernel:
         return compiled
 
 
+class SplitKernel(Kernel):
+    """A group that runs each member's own kernel on the group's noise.
+
+    A level then compiles once, however many multi-index differences or model groups it is in.
+    """
+
+    def __init__(self, model: BaseModel, stream: Stream, job: Job) -> None:
+        self._members = [kernel_for(model, Stream((x,), stream.source), job) for x in stream.group]
+        self.layout = self._members[0].layout
+        for level, member in zip(stream.group, self._members, strict=True):
+            self.layout.require_same(member.layout, stream.group[0], level)
+        self.random_outputs = set().union(*(member.random_outputs for member in self._members))
+        self.block = min(member.block for member in self._members)
+        self.chunk = min(member.chunk for member in self._members)
+        self.compiled = Once(lambda: [member.compiled() for member in self._members])
+
+    @staticmethod
+    def suits(model: BaseModel, group: Group) -> bool:
+        """Whether the group is more than a multilevel pair, and its members take the same noise."""
+        if len(group) < 2 or (len(group) == 2 and isinstance(group[0], int)):
+            return False
+        sizes = model._noise_sizes(group)
+        return model._couples_any_levels and all(model._noise_sizes([x]) == sizes for x in group)
+
+    def evaluate(self, stream: Stream, job: Job, start: int, count: int) -> Evaluation:
+        parts = [member.evaluate(stream, job, start, count) for member in self._members]
+        evaluated = min(part.evaluated for part in parts)
+        seconds = evaluated * sum(part.seconds / part.evaluated for part in parts)
+        return Evaluation(np.concatenate([part.values for part in parts]), seconds, evaluated)
+
+
 def kernel_for(model: BaseModel, stream: Stream, job: Job) -> Kernel:
     """The model's kernel for this kind of stream and design, traced on first use."""
     leaves, structure = jax.tree.flatten(job.design)
@@ -169,7 +209,8 @@ def kernel_for(model: BaseModel, stream: Stream, job: Job) -> Kernel:
 
     def trace() -> Kernel:
         with job.settings.applied():
-            return Kernel(model, stream, job)
+            build = SplitKernel if SplitKernel.suits(model, stream.group) else Kernel
+            return build(model, stream, job)
 
     if signature not in model._kernels:
         model._kernels.setdefault(signature, Once(trace))
