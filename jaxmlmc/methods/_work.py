@@ -74,6 +74,8 @@ class Work:
         if (
             by_time <= 0
             or needed > self.remaining
+            # The crumbs of a budget would go to the cheapest stream, over many useless rounds.
+            or (share < 1 and self.estimate and self.remaining < 0.01 * self.goal.budget)
             or all(n <= ledger.count(s) for s, n in wanted.items())
         ):
             raise Stop(
