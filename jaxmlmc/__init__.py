@@ -2,14 +2,20 @@
 
 from jaxmlmc import filtering
 from jaxmlmc._comparison import Comparison
+from jaxmlmc._diagnose import diagnose
 from jaxmlmc._errors import AccuracyWarning, SampleError
 from jaxmlmc._estimate import estimate
 from jaxmlmc._session import Session
 from jaxmlmc.methods._allocation import allocate
 from jaxmlmc.methods._classic import ClassicMLMC
 from jaxmlmc.methods._continuation import ContinuationMLMC
+from jaxmlmc.methods._controls import ControlVariates
+from jaxmlmc.methods._ensemble import Allocation
 from jaxmlmc.methods._monte_carlo import MonteCarlo
+from jaxmlmc.methods._multifidelity import ACV, MFMC, MLBLUE
+from jaxmlmc.methods._qmc import MultilevelQMC
 from jaxmlmc.model._brownian import Brownian
+from jaxmlmc.model._external import ExternalModel
 from jaxmlmc.model._inputs import (
     Beta,
     Discrete,
@@ -20,6 +26,8 @@ from jaxmlmc.model._inputs import (
     Weibull,
 )
 from jaxmlmc.model._model import CoupledModel, Model
+from jaxmlmc.model._umbridge import UMBridgeModel
+from jaxmlmc.report._diagnosis import Diagnosis
 from jaxmlmc.report._result import Result
 from jaxmlmc.sampling._sample import sample
 from jaxmlmc.sampling._samples import Samples
@@ -39,9 +47,13 @@ from jaxmlmc.statistics._moments import (
 from jaxmlmc.statistics._tails import CVaR, Quantile
 
 __all__ = [
+    "ACV",
     "CDF",
+    "MFMC",
+    "MLBLUE",
     "PDF",
     "AccuracyWarning",
+    "Allocation",
     "Beta",
     "Brownian",
     "CVaR",
@@ -50,9 +62,12 @@ __all__ = [
     "ClassicMLMC",
     "Comparison",
     "ContinuationMLMC",
+    "ControlVariates",
     "CoupledModel",
+    "Diagnosis",
     "Discrete",
     "Expectation",
+    "ExternalModel",
     "Gradient",
     "Kurtosis",
     "LogNormal",
@@ -60,6 +75,7 @@ __all__ = [
     "MeanPlusStd",
     "Model",
     "MonteCarlo",
+    "MultilevelQMC",
     "Normal",
     "Probability",
     "Quantile",
@@ -71,10 +87,12 @@ __all__ = [
     "Statistic",
     "Std",
     "TruncatedNormal",
+    "UMBridgeModel",
     "Uniform",
     "Variance",
     "Weibull",
     "allocate",
+    "diagnose",
     "estimate",
     "filtering",
     "sample",

@@ -15,7 +15,7 @@ from jaxmlmc.report._progress import Progress
 from jaxmlmc.report._result import Result
 from jaxmlmc.report._summarise import make_result
 from jaxmlmc.sampling._kernel import Job
-from jaxmlmc.sampling._runner import open_runner
+from jaxmlmc.sampling._open import open_runner
 from jaxmlmc.statistics._base import Statistic
 from jaxmlmc.statistics._bound import differentiated
 
@@ -124,5 +124,5 @@ class Session:
         return sum(self.model._cost_of(term.stream.group) * n for term, n in counts.items())
 
     def _ledger(self, statistics: list[Statistic], key: Any, design: Any) -> Ledger:
-        job = Job.create(key, design, differentiated(statistics))
+        job = Job.create(key, design, differentiated(statistics), self.model._design_dtype)
         return Ledger(self._runner, job, statistics, self._skip_failures)

@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,14 @@ class Reduce:
     bounds: tuple[Bound, ...]
     anchors: tuple[np.ndarray, ...]
     stream: Stream
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        statistics = {str(k): bound.statistic for k, bound in enumerate(self.bounds)}
+        return {**statistics, "anchors": self.anchors}
+
+    def with_bounds(self, bounds: tuple[Bound, ...]) -> "Reduce":
+        return dataclasses.replace(self, bounds=bounds)
 
     def __call__(self, values: np.ndarray, start: int) -> list[Summary]:
         parts = zip(self.bounds, self.anchors, strict=True)
@@ -81,6 +91,7 @@ class Ledger:
         self.random_outputs: set[Name] = set()
         self.anchors: list[np.ndarray] = []
         self.spent = 0.0
+        self._spent: Any = 0  # It is exact, so that it does not depend on how batches were cut.
         self._given_cost = functools.cache(self.model._cost_of)
 
     @property
@@ -144,10 +155,11 @@ class Ledger:
     def absorb(self, batch: Batch) -> None:
         """Take in a batch. Each stream's batches must come in order."""
         task = batch.task
-        if self.layout is not None:
-            first = next(iter(self.piles)).group[0]
-            self.layout.require_same(batch.layout, first, task.stream.group[0])
-        self.layout = batch.layout
+        if batch.layout.shapes:  # Samples that all crashed tell nothing of the outputs.
+            if self.layout is not None:
+                first = next(iter(self.piles)).group[0]
+                self.layout.require_same(batch.layout, first, task.stream.group[0])
+            self.layout = batch.layout
         self.random_outputs |= batch.random_outputs
         pile = self.piles.setdefault(task.stream, Pile())
         pile.drawn = max(pile.drawn, task.start + task.count)
@@ -155,7 +167,8 @@ class Ledger:
         pile.seconds += batch.seconds
         pile.evaluated += batch.evaluated
         given = self.model.cost is not None
-        self.spent += task.count * self.cost(task.stream) if given else batch.seconds
+        self._spent += task.count * Fraction(self.cost(task.stream)) if given else batch.seconds
+        self.spent = float(self._spent)
         if batch.error and not self._skip_failures:
             raise batch.error
         if batch.error and task.stream.source is not None:
@@ -173,8 +186,8 @@ class Ledger:
                 batch.error.sample,
                 batch.error.inputs,
             )
-        if batch.values is not None:
-            pile.pieces.append(batch.values)
+        if task.reduce is None:
+            pile.pieces += [] if batch.values is None else [batch.values]
             pile.kept = pile.drawn
         elif pile.tails is None:
             pile.tails = batch.summaries

@@ -22,6 +22,7 @@ class BaseModel(abc.ABC):
     """
 
     full_precision = False
+    _design_dtype: Any = None  # of the design's floats, if it is not JAX's default
 
     def __init__(
         self,

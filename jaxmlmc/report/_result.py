@@ -1,6 +1,7 @@
 """The result of an estimate."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -137,6 +138,19 @@ class Result(Printable):
         A complex number becomes {"real": ..., "imag": ...}, and an unknown error None.
         """
         return {name: plain(value) for name, value in vars(self).items() if name[0] != "_"}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as JSON, to its last digit. A file at `path` is replaced in one step."""
+        from jaxmlmc.report._storage import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Result":
+        """The result that `save` wrote. Nothing in the file is ever run."""
+        from jaxmlmc.report._storage import load
+
+        return load(path)
 
     @property
     def _names(self) -> list[Any]:

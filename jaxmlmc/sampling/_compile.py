@@ -33,6 +33,9 @@ class Settings:
     def current(cls) -> "Settings":
         return cls(bool(jax.config.read("jax_enable_x64")), jax.config.jax_default_device)  # type: ignore[attr-defined]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Settings, (self.x64,)  # Another process has devices of its own.
+
     @property
     def dtype(self) -> np.dtype:
         return np.dtype(np.float64 if self.x64 else np.float32)

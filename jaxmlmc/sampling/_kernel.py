@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -47,7 +48,10 @@ class Job:
     differentiate: tuple[Name, ...] = ()
 
     @classmethod
-    def create(cls, key: Any, design: Any, differentiate: tuple[Name, ...] = ()) -> "Job":
+    def create(
+        cls, key: Any, design: Any, differentiate: tuple[Name, ...] = (), precision: Any = None
+    ) -> "Job":
+        """`precision` is the type of the design's floats, by default JAX's."""
         settings, words = Settings.current(), _random.key_words(key)
         leaves = jax.tree.leaves(design)
         if any(isinstance(x, jax.core.Tracer) for x in (words, *leaves)):
@@ -66,8 +70,9 @@ class Job:
                     "close over settings of other types."
                 )
             is_float = differentiate or array.dtype.kind == "f"
-            dtype = settings.dtype if is_float else jax.dtypes.canonicalize_dtype(array.dtype)
-            return array.astype(dtype)
+            if is_float:
+                return array.astype(precision or settings.dtype)
+            return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
         return cls(words, jax.tree.map(to_host, design), settings, differentiate)
 
@@ -105,13 +110,16 @@ class Kernel:
         """`count` samples from `start`, within one chunk. Call it with `job.settings` applied."""
         run, blocks = self.compiled(), -(-count // self.block)
         began = time.perf_counter()
-        if stream.source is None:
-            noise = self._draw(stream, job, start, blocks)
-        else:
-            points = stream.source.noise(self._program.model, stream.group, job.words, start, count)
-            noise = [self._arrange(each, job) if len(each) else None for each in points]
+        noise = self.noise(stream, job, start, count)
         values = np.asarray(run(noise, np.int32(blocks), job.design))[..., :count]
         return Evaluation(values, time.perf_counter() - began, blocks * self.block)
+
+    def noise(self, stream: Stream, job: Job, start: int, count: int) -> list[Any]:
+        """The program's buffers of normals and of uniforms, for these samples."""
+        if stream.source is None:
+            return self._draw(stream, job, start, -(-count // self.block))
+        points = stream.source.noise(self._program.model, stream.group, job.words, start, count)
+        return [self._arrange(each, job) if len(each) else None for each in points]
 
     def _draw(self, stream: Stream, job: Job, start: int, blocks: int) -> list[Any]:
         def buffer(size: int, normal: bool) -> Array:
@@ -131,7 +139,8 @@ class Kernel:
             arranged[whole, :, :rest] = points[:, whole * self.block :]
         return arranged.ravel()
 
-    def _compile(self, job: Job) -> Any:
+    def function(self, job: Job) -> tuple[Callable[..., Array], list[Any]]:
+        """The program `run(noise, blocks, design)`, and the shapes of its noise."""
         dtypes = [job.settings.dtype] * 2 if self._given else [np.float32, np.uint32]
 
         def block_of(buffer: Array | None, size: int, dtype: Any, index: Array) -> Array:
@@ -162,11 +171,19 @@ class Kernel:
             else None
             for size, dtype in zip(self._sizes, dtypes, strict=True)
         ]
+        return run, noise
+
+    def warm_up(self, job: Job) -> None:
+        """Compile the generator, so that no timing includes it."""
+        if not self._given:
+            self._draw(Stream(self._program.group), job, 0, 0)
+
+    def _compile(self, job: Job) -> Any:
+        run, noise = self.function(job)
         keep_freed_memory()
         with job.settings.applied():
             compiled = compile_for(run, noise, np.int32(0), job.design)
-            if not self._given:  # Compile the generator too, so that no timing includes it.
-                self._draw(Stream(self._program.group), job, 0, 0)
+            self.warm_up(job)
         return compiled
 
 
@@ -176,8 +193,11 @@ class SplitKernel(Kernel):
     A level then compiles once, however many multi-index differences or model groups it is in.
     """
 
-    def __init__(self, model: BaseModel, stream: Stream, job: Job) -> None:
-        self._members = [kernel_for(model, Stream((x,), stream.source), job) for x in stream.group]
+    def __init__(
+        self, model: BaseModel, stream: Stream, job: Job, find: Callable[..., Any] | None = None
+    ) -> None:
+        find = find or kernel_for
+        self._members = [find(model, Stream((x,), stream.source), job) for x in stream.group]
         self.layout = self._members[0].layout
         for level, member in zip(stream.group, self._members, strict=True):
             self.layout.require_same(member.layout, stream.group[0], level)

@@ -8,10 +8,10 @@ import math
 import os
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from jaxmlmc.model._model import BaseModel
-from jaxmlmc.sampling._kernel import Job, Stream, kernel_for
+from jaxmlmc.sampling._devices import Devices, kernel_on
+from jaxmlmc.sampling._kernel import Job, Stream
 from jaxmlmc.sampling._task import Batch, Task, perform, ranges
 
 _CHUNKS_A_TASK = 8
@@ -22,7 +22,7 @@ def core_count() -> int:
 
 
 @functools.cache
-def _threads(purpose: str) -> futures.ThreadPoolExecutor:
+def threads(purpose: str) -> futures.ThreadPoolExecutor:
     """XLA releases the GIL, both to compile and to run, so threads keep all cores busy."""
     return futures.ThreadPoolExecutor(core_count(), f"jaxmlmc-{purpose}")
 
@@ -32,9 +32,13 @@ class Runner:
 
     can_redraw = True  # whether a sample is cheap enough to evaluate again, rather than keep
 
-    def __init__(self, model: BaseModel) -> None:
-        self.model, self.workers = model, core_count()
+    def __init__(self, model: BaseModel, devices: Devices = ()) -> None:
+        self.model, self.devices = model, devices
         self._preparing: dict[Stream, futures.Future[None]] = {}
+
+    @property
+    def workers(self) -> int:
+        return len(self.devices) or core_count()
 
     def close(self) -> None:
         """Leave nothing running in the background."""
@@ -46,14 +50,14 @@ class Runner:
 
         def compile_kernel() -> None:
             with contextlib.suppress(Exception):
-                kernel_for(self.model, stream, job).compiled()
+                kernel_on(self.model, stream, job, self.devices).compiled()
 
         if stream not in self._preparing:
-            self._preparing[stream] = _threads("compiler").submit(compile_kernel)
+            self._preparing[stream] = threads("compiler").submit(compile_kernel)
 
     def block(self, stream: Stream, job: Job) -> int:
         """How many samples of a stream cost no more time than one."""
-        return kernel_for(self.model, stream, job).block
+        return kernel_on(self.model, stream, job, ()).block
 
     def run(self, requests: Iterable[Task], deadline: float = math.inf) -> Iterator[Batch]:
         """Batches that cover each request from its start, in order.
@@ -67,23 +71,20 @@ class Runner:
                     yield pending.popleft().result()
                 if time.monotonic() > deadline:
                     break
-                pending.append(_threads("sampler").submit(perform, self.model, task))
+                pending.append(threads("sampler").submit(perform, self.model, task, self.devices))
             while pending:
                 yield pending.popleft().result()
         finally:
             for future in pending:
                 future.cancel()
 
-    def _split(self, request: Task) -> Iterator[Task]:
-        chunk = kernel_for(self.model, request.stream, request.job).chunk
+    def grain(self, request: Task) -> int:
+        """A request is cut into tasks at multiples of this."""
+        chunk = kernel_on(self.model, request.stream, request.job, self.devices).chunk
         is_long = request.reduce is not None and request.count > 8 * _CHUNKS_A_TASK * chunk
-        size = chunk * (_CHUNKS_A_TASK if is_long and chunk >= 1024 else 1)
+        return chunk * (_CHUNKS_A_TASK if is_long and chunk >= 1024 else 1)
+
+    def _split(self, request: Task) -> Iterator[Task]:
+        size = self.grain(request)
         for start, count in ranges(request.start, request.start + request.count, size):
             yield Task(request.job, request.stream, start, count, request.reduce)
-
-
-def open_runner(model: BaseModel, executor: Any, checkpoint: Any, on_failure: str) -> Runner:
-    """The runner for these arguments of `estimate`."""
-    if executor is not None or checkpoint is not None or on_failure == "retry":
-        raise NotImplementedError("Executors, checkpoints and retries are not available.")
-    return Runner(model)

@@ -14,8 +14,8 @@ from jaxmlmc.model._model import BaseModel, require_model
 from jaxmlmc.model._outputs import Layout
 from jaxmlmc.sampling import _random
 from jaxmlmc.sampling._kernel import Job, Stream
+from jaxmlmc.sampling._open import open_runner
 from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key
-from jaxmlmc.sampling._runner import Runner
 from jaxmlmc.sampling._samples import Samples
 from jaxmlmc.sampling._task import Task
 
@@ -34,7 +34,7 @@ def sample(model: BaseModel, key: Any, plan: Sequence[int], design: Any = None) 
     if is_tracing():
         drawn = [_traced(model, group, words, n, design) for group, n in counts.items()]
     else:
-        drawn = _compiled(model, Job.create(key, design), counts)
+        drawn = _compiled(model, Job.create(key, design, (), model._design_dtype), counts)
     fine: list[Any] = [None] * len(plan)
     coarse: list[Any] = [None] * len(plan)
     for group, (layout, members) in zip(counts, drawn, strict=True):
@@ -80,7 +80,7 @@ def _as_outputs(layout: Layout, rows: Any) -> Any:
 
 def _compiled(model: BaseModel, job: Job, counts: dict[Group, int]) -> list[tuple[Layout, Any]]:
     drawn: dict[Group, tuple[Layout, list[np.ndarray]]] = {}
-    for batch in Runner(model).run(Task(job, Stream(g), 0, n) for g, n in counts.items()):
+    for batch in open_runner(model).run(Task(job, Stream(g), 0, n) for g, n in counts.items()):
         if batch.error:
             raise batch.error
         assert batch.values is not None

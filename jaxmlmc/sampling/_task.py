@@ -1,19 +1,33 @@
 """The unit of work: a range of one stream's samples, evaluated and perhaps summarised."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
 
 from jaxmlmc._errors import SampleError
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.model._outputs import Layout, Name
-from jaxmlmc.sampling._kernel import Job, Stream, inputs_of, kernel_for
+from jaxmlmc.sampling._devices import Devices, kernel_on
+from jaxmlmc.sampling._kernel import Job, Stream, inputs_of
 from jaxmlmc.sampling._summary import Summary
 
-# reduce(values, start) summarises the outputs of the samples from `start`, once for each statistic.
-Reducer = Callable[[np.ndarray, int], list[Summary]]
+
+class Reducer(Protocol):
+    """Summarises the outputs of the samples from `start`, once for each statistic."""
+
+    @property
+    def bounds(self) -> tuple[Any, ...]:
+        """The part that holds compiled programs."""
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """All that the summaries depend on, other than the outputs."""
+
+    def with_bounds(self, bounds: tuple[Any, ...]) -> "Reducer": ...
+
+    def __call__(self, values: np.ndarray, start: int) -> list[Summary]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,16 +64,19 @@ def ranges(start: int, end: int, size: int) -> Iterator[tuple[int, int]]:
         start += count
 
 
-def perform(model: BaseModel, task: Task) -> Batch:
-    """Evaluate a task of any size, here and now."""
-    kernel = kernel_for(model, task.stream, task.job)
+def perform(
+    model: BaseModel, task: Task, devices: Devices = (), keep_failures: bool = False
+) -> Batch:
+    """Evaluate a task of any size, here and now. `keep_failures` leaves NaN for `drop_failures`."""
+    kernel = kernel_on(model, task.stream, task.job, devices)
     batch, pieces = Batch(task, kernel.layout, kernel.random_outputs), []
     with task.job.settings.applied():
         for start, count in ranges(task.start, task.start + task.count, kernel.chunk):
             evaluation = kernel.evaluate(task.stream, task.job, start, count)
             batch.seconds += evaluation.seconds
             batch.evaluated += evaluation.evaluated
-            values = _without_failures(model, batch, evaluation.values, start)
+            values = evaluation.values
+            values = values if keep_failures else drop_failures(model, batch, values, start)
             if task.reduce is None:
                 # A view would keep the whole chunk alive.
                 pieces.append(values if count == kernel.chunk else values.copy())
@@ -73,7 +90,8 @@ def perform(model: BaseModel, task: Task) -> Batch:
     return batch
 
 
-def _without_failures(model: BaseModel, batch: Batch, values: np.ndarray, start: int) -> np.ndarray:
+def drop_failures(model: BaseModel, batch: Batch, values: np.ndarray, start: int) -> np.ndarray:
+    """The samples that are finite. The others are noted in the batch."""
     finite = np.isfinite(values)
     if finite.all():
         return values
@@ -85,19 +103,33 @@ def _without_failures(model: BaseModel, batch: Batch, values: np.ndarray, start:
 
 
 def _describe(model: BaseModel, batch: Batch, outputs: np.ndarray, sample: int) -> SampleError:
-    task, layout = batch.task, batch.layout
-    member, row = np.argwhere(~np.isfinite(outputs))[0]
-    what = "NaN" if np.isnan(outputs[member, row]) else "infinity"
+    task, member = batch.task, int(np.argmin(np.isfinite(outputs).all(axis=1)))
+    drawn = inputs_of(model, task.stream, task.job, sample, 1)[member]
+    inputs = {name: value[..., 0] for name, value in drawn.items()}
+    what = not_finite(batch.layout, outputs[member])
+    return sample_error(model, task, member, sample, what, inputs)
+
+
+def not_finite(layout: Layout, outputs: np.ndarray) -> str:
+    """What is wrong with one member's outputs."""
+    row = np.argmin(np.isfinite(outputs))
     rows = np.arange(layout.width)[:, None]
     named = [name for name, _ in layout.shapes if row in layout.take(rows, name)]
     where = " in its gradient" if not named else "" if named == [None] else f" in {named[0]!r}"
-    drawn = inputs_of(model, task.stream, task.job, sample, 1)[member]
-    inputs = {name: value[..., 0] for name, value in drawn.items()}
+    return f"returned {'NaN' if np.isnan(outputs[row]) else 'infinity'}{where}"
+
+
+def sample_error(
+    model: BaseModel, task: Task, member: int, sample: int, what: str, inputs: dict[str, Any]
+) -> SampleError:
+    """`what` is what the level did, such as "returned NaN", and after a line break the details."""
     shown = inputs if task.job.design is None else {**inputs, "design": task.job.design}
     level = model._index(task.stream.group[member])
+    deed, _, details = what.partition("\n")
     return SampleError(
-        f"Level {level} returned {what}{where} for sample {sample} ({show_inputs(shown)}). Fix the "
-        "model, or pass on_failure='skip' to leave such samples out, which can bias the result.",
+        f"Level {level} {deed} for sample {sample} ({show_inputs(shown)})"
+        f"{': ' * bool(details)}{details.rstrip('.')}. Fix the model, or pass on_failure='skip' "
+        "to leave such samples out, which can bias the result.",
         level,
         sample,
         inputs,

@@ -1,0 +1,165 @@
+"""Digests of what a simulator is made of, which are the same in every process."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmlmc.model._model import BaseModel, Model
+
+_MOST_TRAITS, _MOST_ITEMS, _DEEPEST = 2000, 64, 12
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.dtype, os.PathLike)
+
+
+def input_traits(model: BaseModel) -> dict[str, str]:
+    """A digest of each input's distribution. Functions in them are left to `simulator_traits`."""
+    if not isinstance(model, Model):
+        return {}
+
+    def parameters(given: Any) -> Any:
+        public = {k: x for k, x in vars(given).items() if k[0] != "_" and not callable(x)}
+        return type(given).__name__, public, getattr(given, "_parameters", {})
+
+    return {str(name): digest(parameters(given)) for name, given in model.inputs.items()}
+
+
+def simulator_traits(model: BaseModel) -> dict[str, str]:
+    """A digest for the code of the model's functions, and one for each variable that they read."""
+    if version := getattr(model, "version", None):
+        return {"version": version}
+    names = ("simulate", "coarse", "gradient", "sample_pair", "index_dim")
+    roots = {name: getattr(model, name, None) for name in names}
+    for name, given in getattr(model, "inputs", {}).items():
+        roots |= {f"{name}.{k}": x for k, x in vars(given).items() if callable(x)}
+    return traits(roots)
+
+
+def traits(roots: Mapping[str, Any]) -> dict[str, str]:
+    """Digests by path, breadth first, so that a limit on their number spares the nearest."""
+    found: dict[str, str] = {}
+    front, seen = list(roots.items()), {}
+    for _ in range(_DEEPEST):
+        behind, front = front, []
+        for path, value in behind[: _MOST_TRAITS - len(found)]:
+            own, parts = _take_apart(value)
+            found[path] = digest(own)
+            if parts and id(value) not in seen:
+                seen[id(value)] = value
+                front += [(f"{path}.{name}", part) for name, part in parts.items()]
+    return found
+
+
+def digest(value: Any) -> str:
+    hasher = hashlib.blake2s(digest_size=8)
+    for token in _tokens(value, _DEEPEST):
+        hasher.update(len(token).to_bytes(8, "little"))
+        hasher.update(token)
+    return hasher.hexdigest()
+
+
+def _take_apart(value: Any) -> tuple[Any, Mapping[Any, Any]]:
+    """What a value is by itself, and the values that it refers to."""
+    if isinstance(value, (*_PLAIN, np.ndarray, np.generic, jax.Array, types.ModuleType)):
+        return value, {}
+    if isinstance(value, types.FunctionType):
+        if _is_users(value.__code__.co_filename):
+            return value.__code__, _variables(value)
+        return value.__qualname__, _closure(value)
+    if isinstance(value, types.MethodType):
+        return None, {"function": value.__func__, "self": value.__self__}
+    if isinstance(value, functools.partial):
+        return None, {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
+    if isinstance(value, type):
+        module = sys.modules.get(value.__module__)
+        is_own = value.__module__ == "__main__" or _is_users(getattr(module, "__file__", None))
+        members = (
+            (x for base in value.__mro__[-2::-1] for x in vars(base).items()) if is_own else ()
+        )
+        return value.__name__, {k: x for k, x in members if k[:2] != "__" or k == "__call__"}
+    if isinstance(value, dict) and len(value) <= _MOST_ITEMS:
+        if all(isinstance(key, str | int) for key in value):
+            return set(value), dict(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS:
+        return len(value), dict(enumerate(value))
+    if isinstance(value, dict | list | tuple | set | frozenset):
+        return value, {}
+    if hasattr(type(value), "_checkpoint_traits"):
+        return None, value._checkpoint_traits
+    attributes = getattr(value, "__dict__", None)
+    attributes = dict(attributes) if isinstance(attributes, dict) else {}
+    if "__wrapped__" in attributes:  # Such as a jitted function.
+        return None, {"wrapped": attributes["__wrapped__"]}
+    if type(value).__module__.partition(".")[0] in sys.stdlib_module_names - {"types", "argparse"}:
+        return type(value).__name__, {}  # Locks, loggers, open files and the like.
+    slots = getattr(type(value), "__slots__", ())
+    attributes |= {name: getattr(value, name, None) for name in slots if name[:2] != "__"}
+    return type(value).__name__, {"class": type(value), **attributes}
+
+
+def _closure(function: types.FunctionType) -> dict[str, Any]:
+    found = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # A variable that is not yet assigned.
+            found[name] = cell.cell_contents
+    return found
+
+
+def _variables(function: types.FunctionType) -> dict[str, Any]:
+    """The defaults, the enclosed variables and the globals that a function uses."""
+    names = sorted(_names(function.__code__))
+    found = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    for name, module in list(found.items()):
+        if isinstance(module, types.ModuleType) and _is_users(getattr(module, "__file__", None)):
+            found |= {f"{name}.{k}": vars(module)[k] for k in names if k in vars(module)}
+    defaults = {f"default {k}": x for k, x in enumerate(function.__defaults__ or ())}
+    return {**found, **_closure(function), **defaults, **(function.__kwdefaults__ or {})}
+
+
+def _names(code: types.CodeType) -> set[str]:
+    inner = (_names(x) for x in code.co_consts if isinstance(x, types.CodeType))
+    return set(code.co_names).union(*inner)
+
+
+def _is_users(file: str | None) -> bool:
+    """Installed code is known by its name. An upgrade should not cost a run its samples."""
+    return file is not None and not file.startswith(_installed())
+
+
+@functools.cache
+def _installed() -> tuple[str, ...]:
+    folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+    ours = os.path.dirname(os.path.dirname(__file__))
+    return ("<frozen", *(os.path.join(folder, "") for folder in (*folders, ours)))
+
+
+def _tokens(value: Any, depth: int) -> Iterator[bytes]:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
+        yield f"{value.dtype}{value.shape}".encode()
+        yield np.asarray(value).tobytes()
+    elif isinstance(value, _PLAIN):
+        is_long = isinstance(value, int) and abs(value) > 2**64
+        yield (hex(value) if is_long else repr(value)).encode(errors="replace")
+    elif isinstance(value, types.CodeType):
+        yield value.co_code
+        yield from _tokens((value.co_names, value.co_consts), depth - 1)
+    elif depth > 0 and isinstance(value, set | frozenset | dict):
+        items = list(value.items() if isinstance(value, dict) else value)
+        yield from sorted(b"|".join(_tokens(item, depth - 1)) for item in items)
+    elif depth > 0 and isinstance(value, list | tuple):
+        yield f"[{len(value)}".encode()
+        for item in tuple(value):
+            yield from _tokens(item, depth - 1)
+    else:
+        yield (
+            value.__name__ if isinstance(value, types.ModuleType) else type(value).__name__
+        ).encode()
