@@ -50,7 +50,8 @@ if __name__ == "__main__":
             write(path := Path(folder) / "samples.csv", rows)
             results.append(measure(path))
             print(
-                f"{rows:>10,} rows, {path.stat().st_size / 1e6:4.0f} MB: {results[-1][0]:5.1f} s, {results[-1][1]:5.0f} MB of memory"
+                f"{rows:>10,} rows, {path.stat().st_size / 1e6:4.0f} MB: "
+                f"{results[-1][0]:5.1f} s, {results[-1][1]:5.0f} MB of memory"
             )
     seconds, memory = (results[2] - results[0]) / (results[1] - results[0])
     print(f"Ten times the rows take {seconds:.1f} times the time and {memory:.1f} times the memory")

@@ -140,7 +140,8 @@ def speed(large):
         )
         ratios.append(ours / theirs)
         print(
-            f"{farm.n_turbines} turbines, conditions a second: FLORIS {theirs:,.0f}, ours {ours:,.0f} "
+            f"{farm.n_turbines} turbines, conditions a second: FLORIS {theirs:,.0f}, "
+            f"ours {ours:,.0f} "
             f"({ratios[-1]:.0f}x), with the gradient {with_gradient:,.0f}"
         )
     return min(ratios) >= 25
@@ -186,7 +187,8 @@ def levels(large):
         cost, seconds = np.divide(*spent)
         savings.append(seconds)
         print(
-            f"{farm.n_turbines} turbines, two levels against one: cost 1/{cost:.1f}, time 1/{seconds:.1f}"
+            f"{farm.n_turbines} turbines, two levels against one: "
+            f"cost 1/{cost:.1f}, time 1/{seconds:.1f}"
         )
     return min(savings) > 1
 

@@ -228,7 +228,7 @@ class _Table:
     def _parse_row(self, cells: list[str], row: int) -> list[float]:
         if "".join(cells[len(self.header) :]).strip():
             raise FileError(
-                f"{self.path}, row {row}: {len(cells)} cells, but the header has {len(self.header)}. "
+                f"{self.path}, row {row}: {len(cells)} cells under a header of {len(self.header)}. "
                 "If numbers have decimal commas, separate the cells with semicolons."
             )
         cells += [""] * (len(self.header) - len(cells))
@@ -260,7 +260,8 @@ class _Table:
             self.fail(
                 row,
                 column,
-                f"{error if cell else 'no value'}. Correct it, or remove the row, which can bias the result.",
+                f"{error if cell else 'no value'}. "
+                "Correct it, or remove the row, which can bias the result.",
             )
         if mark := "," if "," in cell else "." if "." in cell else "":
             if self.marks.get(mark, True) and not _GROUPED.fullmatch(cell):

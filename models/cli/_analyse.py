@@ -77,12 +77,14 @@ def run(args: argparse.Namespace) -> None:
             and (beyond := plan[0] * min(name.number, 1 - name.number)) < _FEW_SAMPLES
         ):
             tell(
-                f"{name.text}: only about {beyond:.2g} samples lie in the tail, too few to trust its error bar.",
+                f"{name.text}: only about {beyond:.2g} samples lie in the tail, "
+                "too few to trust its error bar.",
                 kind="warning",
             )
     if min(plan) < _FEW_SAMPLES:
         tell(
-            f"level {first + plan.index(min(plan))} has only {min(plan)} samples, so the error bars are rough.",
+            f"level {first + plan.index(min(plan))} has only {min(plan)} samples, "
+            "so the error bars are rough.",
             kind="warning",
         )
 
@@ -95,7 +97,8 @@ def run(args: argparse.Namespace) -> None:
         more = [max(counts) for counts in zip(*needs, strict=True)]
         if given_costs is None and len(plan) > 1:
             tell(
-                f"the file gives no costs, so each level is taken to cost {args.cost_ratio:g} times the last (--cost-ratio)."
+                f"the file gives no costs, so each level is taken to cost "
+                f"{args.cost_ratio:g} times the last (--cost-ratio)."
             )
     levels = list(range(first, first + len(plan)))
     if args.json:

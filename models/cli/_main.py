@@ -64,7 +64,7 @@ def _configure_jax() -> None:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None and (folder := _cache_folder()):
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR") and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     # A full disk or a damaged entry only costs a compilation.

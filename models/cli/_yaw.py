@@ -43,7 +43,8 @@ def register(subparsers: Subparsers) -> None:
         type=_risk,
         default="mean",
         metavar="R",
-        help="mean (default), mean-3std, var90 or cvar90, with any number; var and cvar look at low power; std is minimized",
+        help="mean (default), mean-3std, var90 or cvar90, with any number; "
+        "var and cvar look at low power; std is minimized",
     )
     wind = parser.add_argument_group("wind (means default to the file's first condition)")
     wind.add_argument("--wind-speed", type=number(0, 150), metavar="M/S", help="mean speed")

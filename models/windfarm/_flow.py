@@ -59,7 +59,7 @@ class Wake(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """What wakes do to a rotor. Over several wakes, `largest` takes the maximum and `added` sums."""
+    """What wakes do to a rotor. Over wakes, `largest` takes the maximum and `added` sums."""
 
     largest: dict[str, Array]
     added: dict[str, Array]
@@ -144,7 +144,7 @@ class Flow:
         return power(jnp.maximum(_mean(_mean(cubes)), 1e-18), 1 / 3)
 
     def shed(self, total: Effect, site: Site) -> tuple[Wake, Array]:
-        """The wake of a turbine that stands in the `total` of others, and the speed at its rotor."""
+        """The wake of a turbine that meets the `total` of others, and the speed at its rotor."""
         model, speed, (yaw, cos, sin) = self.model, self.rotor_speed(total, site), site.yaw
         thrust = read_curve(self.kinds, "thrust_coefficients", site.kind, site.wind_speed * speed)
         thrust = jnp.clip(thrust, 1e-4, 1 - 1e-4) * cos
@@ -165,7 +165,7 @@ class Flow:
             energy = (sideways + own_sideways) ** 2 + (
                 _mean(total.added["upward"]) + own_upward
             ) ** 2
-            # The vortices' kinetic energy joins that of the turbulence, with King et al.'s gain of 2.
+            # The vortices' kinetic energy joins the turbulence's, with King et al.'s gain of 2.
             stirred = met + 2 * (root(met[0] ** 2 + energy / (3 * speed**2)) - met[0])
 
         wake = Wake(
@@ -201,7 +201,7 @@ class Flow:
         cos = jnp.sqrt((1 + root(1 - sin_twice**2)) / 2)
         sin = sin_twice / (2 * cos)
         return rotor._replace(
-            yaw=rotor.yaw + jnp.arctan(sin / cos),
+            yaw=rotor.yaw + jnp.arctan2(sin, cos),
             cos_yaw=jnp.maximum(rotor.cos_yaw * cos - rotor.sin_yaw * sin, math.cos(_MAX_YAW)),
             sin_yaw=rotor.sin_yaw * cos + rotor.cos_yaw * sin,
         )

@@ -3,7 +3,6 @@
 import copy
 import math
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,19 +11,15 @@ import numpy as np
 import jaxmlmc as ml
 
 from .._text import StrPath
-from . import _levels
 from ._farm import Farm, grid
 from ._model import comparison_model, fidelities, power_model
 from ._result import YawResult
-from ._search import FixedWinds, coarse_step, sweep, zero_idle_angles
+from ._search import Callback, FixedWinds, explore, refine, zero_idle_angles
 from ._wind import Wind
-
-Callback = Callable[[np.ndarray, str, float | None], None]
 
 METHODS = ("auto", "sweep", "gradient", "trust-region", "cmaes")
 
 _SMALL_FARM = 30  # turbines up to which a second level takes longer to compile than it saves
-_FINEST_STEP = 0.5  # degrees
 _RELATIVE_RMSE = 2e-3
 
 
@@ -91,63 +86,52 @@ def optimize_yaw(
 
     yaw, converged = np.zeros(farm.n_turbines), True
     report(yaw, "compiling", None)
-    mean_power = float(exact.powers(yaw[None]).mean())
-    target = rmse or max(_RELATIVE_RMSE * mean_power, 1.0)
+    target = rmse or max(_RELATIVE_RMSE * float(exact.powers(yaw[None]).mean()), 1.0)
     if max_yaw > 0:
-        yaw = _sweeps(rough, yaw, max_yaw, [None, None], "searching", report)
+        yaw = explore(rough, max_yaw, report)
+        winds = rough if rough.agrees_with(exact, yaw) else exact
         if method == "sweep":
-            halvings = range(
-                1, max(math.ceil(math.log2(coarse_step(max_yaw) / _FINEST_STEP)), 1) + 1
-            )
-            yaw = _sweeps(
-                exact,
-                yaw,
-                max_yaw,
-                [coarse_step(max_yaw) / 2**k for k in halvings],
-                "refining",
-                report,
-            )
+            yaw = refine(winds, yaw, max_yaw, report)
         else:
+            options = {"key": seeds[1], "tol": target, "bounds": (-max_yaw, max_yaw)}
             model = power_model(farm, wind, solved)
-            yaw, converged = _refine(
-                model, objective, yaw, max_yaw, method, seeds[1], target, checkpoint, report
-            )
+            yaw, converged = _maximize(model, objective, yaw, method, checkpoint, report, options)
         report(yaw, "checking", None)
-        yaw = zero_idle_angles(exact, yaw)
+        yaw = zero_idle_angles(winds, yaw)
 
     report(yaw, "checking", None)
     model = comparison_model(farm, solved, wind.yaw_std > 0)
-    yawed, baseline = _of(risk, "yawed"), _of(risk, "baseline")
-    statistics = {
-        "value": yawed,
-        "baseline": baseline,
-        "gain": baseline - yawed if minimize else yawed - baseline,
-    }
-    check = ml.estimate(
-        model,
-        statistics,
-        key=seeds[2],
-        rmse=target,
-        design=(yaw, wind),
-        checkpoint=checkpoint,
-        progress=False,
-    )
-    value, error = (
-        {name: float(x) for name, x in field.items()} for field in (check.value, check.rmse)
-    )
-    if value["gain"] <= 0:  # the search fitted its own samples, and nothing else
-        yaw = np.zeros_like(yaw)
-        value |= {"value": value["baseline"], "gain": 0.0}
-        error |= {"value": error["baseline"], "gain": 0.0}
+    if wind.is_certain:
+        sign, (value, baseline) = -1 if minimize else 1, exact(np.stack([yaw, 0 * yaw]))
+        values = {"yawed": sign * value, "baseline": sign * baseline, "gain": value - baseline}
+        errors = dict.fromkeys(values, 0.0)
+    else:
+        check = ml.estimate(
+            model,
+            _reported(risk, minimize) if yaw.any() else {"baseline": _of(risk, "baseline")},
+            key=seeds[2],
+            rmse=target,
+            design=(yaw, wind),
+            checkpoint=checkpoint,
+            progress=False,
+        )
+        values, errors, converged = check.value, check.rmse, converged and check.converged
+    gains = values.get("gain", 0.0) > 0  # if not, the search only fitted its own conditions
+    kept = "yawed" if gains else "baseline"
     return YawResult(
-        yaw + 0.0,  # no negative zeros
-        *(field[name] for name in statistics for field in (value, error)),  # type: ignore[arg-type]
-        converged and check.converged,
-        repr(risk),
-        method,
-        farm,
-        wind,
-        model,
+        yaw=np.where(gains, yaw, 0.0) + 0.0,  # no negative zeros
+        value=float(values[kept]),
+        rmse=float(errors[kept]),
+        baseline=float(values["baseline"]),
+        baseline_rmse=float(errors["baseline"]),
+        gain=float(values["gain"]) if gains else 0.0,
+        gain_rmse=float(errors["gain"]) if gains else 0.0,
+        converged=bool(converged),
+        risk=repr(risk),
+        method=method,
+        _farm=farm,
+        _wind=wind,
+        _model=model,
     )
 
 
@@ -176,49 +160,36 @@ def _fixed_count(wind: Wind, risk: ml.Statistic) -> int:
     return min(32 * math.ceil(wanted / 32), 4096)
 
 
-def _sweeps(
-    objective: FixedWinds,
-    yaw: np.ndarray,
-    max_yaw: float,
-    steps: list[Any],
-    stage: str,
-    report: Callback,
-) -> np.ndarray:
-    for number, step in enumerate(steps):
-        for done, best in enumerate(sweep(objective, yaw, max_yaw, step), 1):
-            report(best, stage, (number + done / len(yaw)) / len(steps))
-        yaw = best
-    return yaw
-
-
-def _refine(
+def _maximize(
     model: ml.Model,
     objective: ml.Statistic,
     start: np.ndarray,
-    max_yaw: float,
     method: str,
-    seed: int,
-    tol: float,
     checkpoint: StrPath | None,
     report: Callback,
+    options: dict[str, Any],
 ) -> tuple[np.ndarray, bool]:
     import ouu
 
-    kinds = {"gradient": "GradientDescent", "trust-region": "TrustRegion", "cmaes": "CMAES"}
+    kinds = {"gradient": ouu.GradientDescent, "trust-region": ouu.TrustRegion, "cmaes": ouu.CMAES}
     report(start, "refining", None)
     best = ouu.maximize(
         model,
         objective,
         start,
-        key=seed,
-        bounds=(-max_yaw, max_yaw),
-        method=getattr(ouu, kinds[method])(),
-        tol=tol,
+        method=kinds[method](),
         checkpoint=None if checkpoint is None else f"{os.fspath(checkpoint)}.search",
         callback=lambda step: report(np.asarray(step.x, float), "refining", None),
         progress=False,
+        **options,
     )
     return np.asarray(best.x, float), best.converged
+
+
+def _reported(risk: ml.Statistic, minimize: bool) -> dict[str, ml.Statistic]:
+    yawed, baseline = _of(risk, "yawed"), _of(risk, "baseline")
+    gain = baseline - yawed if minimize else yawed - baseline
+    return {"yawed": yawed, "baseline": baseline, "gain": gain}
 
 
 def _of(statistic: Any, name: str) -> Any:

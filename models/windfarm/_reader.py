@@ -218,7 +218,7 @@ def _turbine(value: Value) -> Turbine:
     if height <= diameter / 2:
         turbine["hub_height"].fail(f"is {height:g}, so the blades hit the ground. Raise it.")
     return Turbine(
-        name=name.text() if (name := turbine.get("turbine_type")) else "turbine",
+        name=title.text() if (title := turbine.get("turbine_type")) else "turbine",
         diameter=diameter,
         hub_height=height,
         wind_speeds=speeds,

@@ -18,7 +18,7 @@ _PLOTTED_SAMPLES = 2048
 
 @dataclass(frozen=True, eq=False)
 class YawResult:
-    """Yaw angles and what they bring. The figures are watts, from samples that the search never saw.
+    """Yaw angles and what they bring. Figures are watts, from samples that the search never saw.
 
     Attributes:
         yaw: Degrees for each turbine, in the farm's order.

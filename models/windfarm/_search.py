@@ -30,8 +30,13 @@ from ._wind import Wind
 # misalignment cost, and less than any wake model resolves.
 WORTHWHILE = 1e-3
 
-_GROUP = 10
-_IN_WAKE = 3e-4
+Callback = Callable[[np.ndarray, str, float | None], None]
+
+_MOST_COARSE_SWEEPS = 4
+_FINEST_STEP = 0.5  # degrees
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_GROUP = 10  # designs whose risk is computed in one call
+_IN_WAKE = 3e-4  # the least of `wake_weights` that puts two turbines in one row
 
 
 class FixedWinds:
@@ -54,9 +59,10 @@ class FixedWinds:
         self.count = count = 1 if wind.is_certain else count
         strata = np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
         strata /= strata.std() or 1.0
+        spiral = (rng.random() + _GOLDEN * np.arange(count)) % 1  # spreads speed against direction
         self.noise = {
             "direction": strata,
-            "speed": rng.permutation(strata),
+            "speed": strata[np.argsort(np.argsort(spiral))],
             "yaw": rng.permuted(np.tile(strata, (farm.n_turbines, 1)), axis=1),
         }
 
@@ -78,15 +84,45 @@ class FixedWinds:
         values = [self.risk(ml.Samples.from_arrays(fine=[group.T])) for group in powers]
         return np.concatenate(values)[: len(designs)]
 
+    def agrees_with(self, exact: "FixedWinds", yaw: np.ndarray) -> bool:
+        """Whether this cheaper model gets the gain of `yaw` right to a tenth."""
+        if self.fidelity == exact.fidelity:
+            return True
+        own, true = (np.diff(winds(np.stack([0 * yaw, yaw])))[0] for winds in (self, exact))
+        return bool(abs(own - true) <= 0.1 * abs(true))
 
-def sweep(
+
+def explore(objective: FixedWinds, max_yaw: float, report: Callback) -> np.ndarray:
+    """From zero yaw, sweep over the whole range until nothing changes."""
+    yaw = np.zeros(objective.farm.n_turbines)
+    for number in range(_MOST_COARSE_SWEEPS):
+        start = yaw
+        for done, yaw in enumerate(_sweep(objective, start, max_yaw), 1):
+            report(yaw, "searching", (number + done / len(yaw)) / _MOST_COARSE_SWEEPS)
+        if np.array_equal(yaw, start):
+            break
+    return yaw
+
+
+def refine(objective: FixedWinds, yaw: np.ndarray, max_yaw: float, report: Callback) -> np.ndarray:
+    """Sweep with steps that halve, down to half a degree."""
+    step = _coarse_step(max_yaw)
+    sweeps = max(math.ceil(math.log2(step / _FINEST_STEP)), 1)
+    for number in range(sweeps):
+        start, step = yaw, step / 2
+        for done, yaw in enumerate(_sweep(objective, start, max_yaw, step), 1):
+            report(yaw, "refining", (number + done / len(yaw)) / sweeps)
+    return yaw
+
+
+def _sweep(
     objective: FixedWinds, yaw: np.ndarray, max_yaw: float, step: float | None = None
 ) -> Iterator[np.ndarray]:
     """From upwind to downwind, give each turbine its best angle; yields the design after each.
 
     A turbine tries its whole range, or with a `step` the angles that far to either side.
     """
-    whole_range = np.linspace(-max_yaw, max_yaw, 2 * round(max_yaw / coarse_step(max_yaw)) + 1)
+    whole_range = np.linspace(-max_yaw, max_yaw, 2 * round(max_yaw / _coarse_step(max_yaw)) + 1)
     waked = (wake_weights(objective.farm, objective.wind) > _IN_WAKE) | np.eye(len(yaw), dtype=bool)
     best = objective(yaw[None])[0]
     for turbine in np.argsort(
@@ -109,7 +145,7 @@ def sweep(
         yield yaw
 
 
-def coarse_step(max_yaw: float) -> float:
+def _coarse_step(max_yaw: float) -> float:
     """The spacing of a sweep over the whole range, in degrees."""
     return max_yaw / max(4, math.ceil(max_yaw / 8))
 
@@ -140,7 +176,9 @@ def _in_calls(farm: Farm, fidelity: Fidelity, conditions: list[np.ndarray]) -> n
     def call(start: int) -> np.ndarray:
         chosen = np.minimum(np.arange(start, start + lanes), count - 1)
         with jax.enable_x64(dtype == np.float64):  # threads do not inherit it
-            return np.asarray(program(Conditions(*(c[chosen].astype(dtype) for c in conditions))))
+            return np.asarray(
+                program(Conditions._make(c[chosen].astype(dtype) for c in conditions))
+            )
 
     return np.concatenate(list(_threads().map(call, range(0, count, lanes))), dtype=float)[:count]
 
@@ -148,7 +186,7 @@ def _in_calls(farm: Farm, fidelity: Fidelity, conditions: list[np.ndarray]) -> n
 @functools.lru_cache(maxsize=8)
 def _program(farm: Farm, fidelity: Fidelity, lanes: int, dtype: np.dtype) -> Callable[..., Array]:
     shapes = [(lanes, farm.n_turbines), (lanes,), (lanes,), (lanes,)]
-    example = Conditions(*(np.zeros(shape, dtype) for shape in shapes))
+    example = Conditions._make(np.zeros(shape, dtype) for shape in shapes)
     return jax.jit(jax.vmap(functools.partial(farm_power, farm, fidelity))).lower(example).compile()
 
 

@@ -99,7 +99,7 @@ class Sweep:
         return self.flow.watts(self.sites, state.speeds)
 
     def pull_back(self, state: _State, weights: Array, moved: Collection[str]) -> Partial:
-        """The gradient of Σ weights · watts with respect to the `moved` fields of the conditions."""
+        """The gradient of Σ weights · watts by the `moved` fields of the conditions."""
 
         def sites_of(part: Partial) -> Partial:
             return _part(self._sites(self.conditions._replace(**part)), moved)

@@ -110,7 +110,7 @@ class Value:
         return tuple(item.number(low, high) for item in items)
 
     def _refuse_split_decimals(self, nodes: list[yaml.Node]) -> None:
-        """YAML reads [8,5, 9,5] as four numbers. Uneven spacing, or a leading zero, gives it away."""
+        """YAML reads [8,5, 9,5] as four numbers. Uneven spacing or a leading zero gives it away."""
         touching = [b.start_mark.index - a.end_mark.index == 1 for a, b in zip(nodes, nodes[1:])]  # noqa: B905, RUF007
         for first, second, touches in zip(nodes, nodes[1:], touching, strict=False):
             joined = f"{first.value},{second.value}" if touches else ""
@@ -118,7 +118,8 @@ class Value:
                 not all(touching) or re.search(r",0\d", joined)
             ):
                 self.fail(
-                    f"holds {joined}, which YAML reads as two numbers. Write decimal points, and a space after each comma."
+                    f"holds {joined}, which YAML reads as two numbers. "
+                    "Write decimal points, and a space after each comma."
                 )
 
     def _settings(self, merged: set[int], depth: int = 0) -> dict[str, "Value"]:
@@ -205,8 +206,8 @@ def _parse(file: Path) -> yaml.Node:
         marks = [mark for mark in (error.context_mark, error.problem_mark) if mark]
         lines = " to ".join(dict.fromkeys(str(mark.line + 1) for mark in marks))
         raise FileError(
-            f"{file}, line {lines}: not valid YAML ({error.problem}). Check the indentation, colons "
-            "and brackets, and start titles with #."
+            f"{file}, line {lines}: not valid YAML ({error.problem}). Check the indentation, "
+            "colons and brackets, and start titles with #."
         ) from None
     except yaml.reader.ReaderError as error:
         raise FileError(
