@@ -70,7 +70,7 @@ def cheapest_counts(
         counts = _fill(loads @ weights, costs, floors)
         used = (1 / counts) @ loads
         # The weighted problem is a relaxation, so a small excess means a nearly optimal plan.
-        excess = max(used.max(), 1.0)
+        excess = used.max() if used.max() > 1 + 1e-9 else 1.0  # Rounding must not add a sample.
         feasible = counts * excess
         best = feasible if best is None or feasible @ costs < best @ costs else best
         if excess < 1.005:
