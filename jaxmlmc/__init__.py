@@ -8,10 +8,12 @@ from jaxmlmc._estimate import estimate
 from jaxmlmc._session import Session
 from jaxmlmc.methods._allocation import allocate
 from jaxmlmc.methods._classic import ClassicMLMC
+from jaxmlmc.methods._collocation import Collocation
 from jaxmlmc.methods._continuation import ContinuationMLMC
 from jaxmlmc.methods._controls import ControlVariates
 from jaxmlmc.methods._ensemble import Allocation
 from jaxmlmc.methods._monte_carlo import MonteCarlo
+from jaxmlmc.methods._multi_index import MultiIndex
 from jaxmlmc.methods._multifidelity import ACV, MFMC, MLBLUE
 from jaxmlmc.methods._qmc import MultilevelQMC
 from jaxmlmc.model._brownian import Brownian
@@ -60,6 +62,7 @@ __all__ = [
     "CentralMoment",
     "CharacteristicFunction",
     "ClassicMLMC",
+    "Collocation",
     "Comparison",
     "ContinuationMLMC",
     "ControlVariates",
@@ -75,6 +78,7 @@ __all__ = [
     "MeanPlusStd",
     "Model",
     "MonteCarlo",
+    "MultiIndex",
     "MultilevelQMC",
     "Normal",
     "Probability",

@@ -46,6 +46,7 @@ class Estimate:
         noise: The standard error and its degrees of freedom, if samples are not independent.
         notes: What a user may want to know about the method's choices.
         details: What the method's own plots need, as plain lists and numbers.
+        has_varied: Whether the outputs are known to vary, though no term has a variance to show it.
     """
 
     assessment: Assessment
@@ -54,6 +55,7 @@ class Estimate:
     noise: tuple[np.ndarray, np.ndarray] | None = None
     notes: tuple[str, ...] = ()
     details: dict[str, object] = dataclasses.field(default_factory=dict)
+    has_varied: bool = False
 
     @property
     def terms(self) -> tuple[Term, ...]:

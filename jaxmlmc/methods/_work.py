@@ -78,11 +78,7 @@ class Work:
             or (share < 1 and self.estimate and self.remaining < 0.01 * self.goal.budget)
             or all(n <= ledger.count(s) for s, n in wanted.items())
         ):
-            raise Stop(
-                f"max_time={self.goal.max_time:g} s ran out. Raise it, or ask for less accuracy."
-                if by_time < min(share, 1)
-                else f"The budget of {self.goal.budget:g} is spent. Raise it, or ask for less accuracy."
-            )
+            raise self.out_of_time() if by_time < min(share, 1) else self.out_of_budget()
         is_new = any(stream not in ledger.piles for stream in wanted)
         for stream in wanted if is_new else ():
             ledger.runner.prepare(stream, ledger.job)
@@ -91,6 +87,21 @@ class Work:
             if self.extra_cost(short) > self.remaining or time.monotonic() > self.deadline + 60:
                 raise Stop("The budget or the time ran out before a new level had its samples.")
             self._perform(list(ledger.requests(short)))
+
+    def draw_whole(self, counts: Mapping[Stream, int]) -> None:
+        """Draw exactly these counts, whatever they cost. Raises `Stop` if the time runs out."""
+        for stream in {stream.group: stream for stream in counts}.values():
+            self.ledger.runner.prepare(stream, self.ledger.job)
+        tasks = list(self.ledger.requests(counts))
+        self._perform(tasks, self.deadline if self.estimate else math.inf)
+        if any(self.ledger.count(stream) < count for stream, count in counts.items()):
+            raise self.out_of_time()
+
+    def out_of_time(self) -> Stop:
+        return Stop(f"max_time={self.goal.max_time:g} s ran out. Raise it, or ask for less accuracy.")
+
+    def out_of_budget(self) -> Stop:
+        return Stop(f"The budget of {self.goal.budget:g} is spent. Raise it, or ask for less accuracy.")
 
     def _share_in_time(self, counts: Mapping[Stream, int]) -> float:
         ledger, left = self.ledger, self.deadline - time.monotonic()
@@ -191,7 +202,7 @@ class Work:
     def constant_statistics(self, estimate: Estimate) -> list[int]:
         """Those whose samples are all alike, although they depend on the inputs."""
         ledger, found = self.ledger, []
-        for part in estimate.assessment.parts if self.model._is_random else ():
+        for part in estimate.assessment.parts if self.model._is_random and not estimate.has_varied else ():
             layout = part.bound.layout
             names = {layout.resolve(leaf.of) for leaf in part.bound.leaves} & ledger.random_outputs
             raws = (

@@ -1,0 +1,238 @@
+"""One multifidelity estimate: a pilot that grows with the run, then the groups that it suggests.
+
+Models are numbered from the truth downwards. All entries share one set of weights, which is the
+best for a weighted sum of their covariances.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxmlmc.methods._assessment import Assessment, Term
+from jaxmlmc.methods._design import Design, Problem, Search, optimise, standardise
+from jaxmlmc.methods._ensemble import choose, level_weights
+from jaxmlmc.methods._method import Estimate
+from jaxmlmc.methods._residuals import overfit
+from jaxmlmc.methods._variances import guarded_variances
+from jaxmlmc.methods._work import Work
+from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.statistics._moments import Mean
+
+_PILOT_SHARE = 0.4  # of a budget, at most
+_MOST_STUDIED, _MOST_PILOT = 1024, 2**16
+_MOST_GROWTH = 8
+_WELL_MEASURED = 64  # samples, from which a group's own variance needs no help from the pilot
+
+
+class Campaign:
+    """The state of a run. Until a design is chosen, the estimate is the pilot's mean of the truth."""
+
+    def __init__(
+        self, work: Work, search: Search, pilot: int | None, known: np.ndarray | None
+    ) -> None:
+        assert work.model.levels is not None
+        self.work, self.ledger, self.search, self.known = work, work.ledger, search, known
+        self.size = work.model.levels
+        self.pilot = self._stream(np.ones(self.size, bool))
+        self.least_pilot = (pilot or max(16, 4 * self.size)) if known is None else work.least_count
+        self.design: Design | None = None
+        self.notes: tuple[str, ...] = ()
+        self._chosen_from = 0  # the pilot's count when the design was chosen
+
+    def run(self) -> None:
+        work = self.work
+        self._start()
+        terms = [Term(self.pilot, tuple(np.eye(1, self.size)[0].tolist()))]
+        while True:
+            assessment = work.assess(terms)
+            covariances, excess = self._covariances(assessment)
+            pooled = self._pool(assessment, covariances)
+            if self.design is not None:
+                terms = self._terms(pooled)
+                assessment = work.assess(terms)
+            estimate = self._estimate(assessment, covariances, excess)
+            if self.design is None and not work.meets_target(estimate):
+                work.publish(estimate)
+            elif not work.settle(estimate):
+                continue
+            elif work.meets_target(estimate):
+                return
+            self._advance(estimate, standardise(pooled)[0])
+
+    def _stream(self, members: np.ndarray) -> Stream:
+        return Stream(tuple((self.size - 1 - np.flatnonzero(members)).tolist()))
+
+    def _start(self) -> None:
+        work, ledger = self.work, self.ledger
+        if work.model.cost is None:  # A group's time does not tell its members' times.
+            work.draw({self.pilot: 1, **{Stream((k,)): 1 for k in range(self.size - 1)}})
+        tail = max(x._least_samples for s in ledger.statistics for x in s._leaves()) / 2
+        count = min(max(self.least_pilot, min(tail, _MOST_PILOT)), self._affordable_pilot)
+        if count > ledger.count(self.pilot) or not ledger.piles:
+            work.draw({self.pilot: count})
+
+    @property
+    def _affordable_pilot(self) -> float:
+        return float(np.floor(_PILOT_SHARE * self.work.goal.budget / self.ledger.cost(self.pilot)))
+
+    def _costs(self) -> np.ndarray:
+        costs = np.array([self.ledger.cost(Stream((k,))) for k in range(self.size)][::-1])
+        if self.work.model.cost is None:
+            whole = self.ledger.cost(self.pilot)
+            costs[0] = max(whole - costs[1:].sum(), whole / self.size)
+        return costs
+
+    def _covariances(self, assessment: Assessment) -> tuple[np.ndarray, np.ndarray]:
+        """The models' covariances for each entry, and what was added to the truth's variance."""
+        if self.known is not None:
+            if len(assessment.value) > 1 or type(self.ledger.statistics[0]) is not Mean:
+                raise ValueError(
+                    "covariance= serves Mean() of one scalar output. Leave it out, and a pilot "
+                    "finds the covariance that this statistic needs."
+                )
+            return self.known[..., None], np.zeros(1)
+        units = (Term(self.pilot, tuple(row)) for row in np.eye(self.size))
+        influences = np.stack([assessment.influences(unit, _MOST_STUDIED) for unit in units], 1)
+        excess = overfit(np.nan_to_num(influences))
+        excess *= influences.shape[-1] / self.ledger.count(self.pilot)
+        covariances = np.nan_to_num(assessment.covariance(self.pilot))
+        covariances[0, 0] += excess
+        return covariances, excess
+
+    def _pool(self, assessment: Assessment, covariances: np.ndarray) -> np.ndarray:
+        """One covariance for all entries, in which those furthest from their target weigh most."""
+        goal, spreads = self.work.goal, np.sqrt(covariances[0, 0])
+        units = assessment.each([part.max() for part in assessment.split(spreads)])
+        if goal.targets or goal.relative:
+            units = goal.tolerance(assessment) if goal.targets else np.abs(assessment.value)
+        scaled = covariances / np.where(units > 0, units, np.inf) ** 2
+        emphasis = np.ones(len(units))
+        for _ in range(8 if len(units) > 1 else 0):
+            loads = scaled[0, 0]
+            if self.design is not None:
+                counts = self._counts(self.design)
+                weights = level_weights(self.design, counts, scaled @ emphasis)
+                form = weights.T / np.maximum(counts, 1) @ weights
+                loads = np.einsum("ij,ije->e", form, scaled)
+            emphasis *= np.sqrt(np.maximum(loads / max(loads.max(), 1e-300), 1e-2))
+            emphasis /= emphasis.max()
+        return scaled @ emphasis
+
+    def _streams(self, design: Design) -> list[Stream]:
+        return [self._stream(members) for members in design.scheme.members[0]]
+
+    def _counts(self, design: Design) -> np.ndarray:
+        """The samples of each group. The pilot's count as group 0's, whatever was dropped since."""
+        streams = self._streams(design)
+        counts = np.array([self.ledger.count(stream) for stream in streams], float)
+        counts[0] += self.ledger.count(self.pilot) * (streams[0] != self.pilot)
+        return counts
+
+    def _terms(self, covariance: np.ndarray) -> list[Term]:
+        assert self.design is not None
+        counts, streams = self._counts(self.design), self._streams(self.design)
+        weights = level_weights(self.design, counts, covariance)
+        terms = []
+        for stream, k in {self.pilot: 0, **{s: k for k, s in enumerate(streams)}}.items():
+            if count := self.ledger.count(stream):
+                own = weights[k, self.size - 1 - np.array(stream.group)] * (count / counts[k])
+                terms.append(Term(stream, tuple(own.tolist())))
+        return sorted(terms, key=lambda term: -self.ledger.count(term.stream))
+
+    def _estimate(
+        self, assessment: Assessment, covariances: np.ndarray, excess: np.ndarray
+    ) -> Estimate:
+        variances = guarded_variances(assessment, assessment.terms)
+        for k, (stream, weights) in enumerate(assessment.terms):
+            models = self.size - 1 - np.array(stream.group)
+            if stream == self.pilot and self.design is not None:
+                variances[k] += weights[0] ** 2 * excess
+            if self.ledger.count(stream) < _WELL_MEASURED and (self.design or not excess.any()):
+                own = covariances[np.ix_(models, models)]
+                expected = np.einsum("i,ije,j->e", weights, own, weights)
+                variances[k] = np.maximum(variances[k] * (self.known is None), expected)
+        estimate = Estimate(assessment, variances, notes=self.notes)
+        if self.known is None:
+            return estimate
+        return dataclasses.replace(estimate, noise=(estimate.std_error, np.full(1, 1e9)))
+
+    def _advance(self, estimate: Estimate, correlation: np.ndarray) -> None:
+        """Draw more of the pilot, or the next stage of the design."""
+        work, piloted = self.work, self.ledger.count(self.pilot)
+        variance = self._wanted_variance(estimate, correlation)
+        problem = Problem(correlation, self._costs(), variance, pilot=piloted)
+        evidence = piloted if self.known is None else np.inf
+        design, notes = self.design, self.notes
+        is_stale = piloted > 1.5 * self._chosen_from and work.expected_cost > 4 * self.ledger.spent
+        if design is None or is_stale:
+            design, notes = choose(
+                self.search, self._limited(problem, piloted * problem.costs.sum()), evidence
+            )
+        floors, costs = self._counts(design), design.scheme.members[0] @ problem.costs
+        scheme, drawn = design.scheme.given(correlation), float(floors @ costs)
+        problem = self._limited(problem, drawn)
+        counts = optimise(problem, scheme, floors[None], design.counts).counts
+        if counts @ costs > drawn + work.remaining:
+            problem = dataclasses.replace(problem, variance=None)
+            if design is not self.design:
+                design, notes = choose(self.search, problem, evidence)
+                floors, costs = self._counts(design), design.scheme.members[0] @ problem.costs
+                scheme, drawn = design.scheme, float(floors @ costs)
+            counts = optimise(self._limited(problem, drawn), scheme, floors[None]).counts
+        whole = float(counts @ costs)
+        work.expected_cost = self.ledger.spent + whole - drawn
+        work.require_reachable(whole - drawn)
+        pilot = min(self._wanted_pilot(estimate, whole), _MOST_GROWTH * piloted)
+        if pilot > 1.25 * piloted:
+            work.draw({self.pilot: pilot})
+            return
+        if whole > 2 * drawn:  # Stop short, so that the last step rests on measured variances.
+            stage = Problem(correlation, problem.costs, budget=min(0.7 * whole, 64 * drawn))
+            counts = optimise(stage, scheme, floors[None], counts).counts
+        if design is not self.design:
+            self.design, self.notes, self._chosen_from = design, notes, piloted
+        self._draw(design, counts, floors)
+
+    def _limited(self, problem: Problem, drawn: float) -> Problem:
+        """With the budget for a design whose samples so far cost `drawn`."""
+        left = self.work.remaining
+        return dataclasses.replace(problem, budget=drawn + (left if left < math.inf else 7 * drawn))
+
+    def _wanted_variance(self, estimate: Estimate, correlation: np.ndarray) -> float | None:
+        """The pooled variance at which the entry that is furthest from its target would meet it."""
+        goal, design = self.work.goal, self.design
+        if goal.targets is None:
+            return None
+        tolerance = goal.tolerance(estimate.assessment, estimate.std_error)
+        allowed = goal.allowed_std(
+            tolerance, np.minimum(estimate.bias, 0.5 * tolerance), estimate.freedom
+        )
+        excess = np.nanmax(estimate.std_error / np.maximum(allowed, 1e-100), initial=0) ** 2
+        now = 1 / self.ledger.count(self.pilot)
+        if design is not None:
+            counts = self._counts(design)[None]
+            now = float((design.scheme.given(correlation).gains(counts) * counts).sum())
+        return now / (min(1.01 * excess, 1e16) if excess > 1 else 1.5)
+
+    def _wanted_pilot(self, estimate: Estimate, whole: float) -> float:
+        """Rough weights waste a share of about models / count, and the pilot costs count · cost."""
+        if self.known is not None or self.size == 1:
+            return 0
+        truth = Term(self.pilot, tuple(np.eye(1, self.size)[0].tolist()))
+        tails = np.clip(np.median(estimate.assessment.measure(truth).kurtosis) / 3, 1, 30)
+        best = math.sqrt((self.size - 1) * tails * whole / self.ledger.cost(self.pilot))
+        room = (
+            self.ledger.count(self.pilot) + self.work.remaining / self.ledger.cost(self.pilot) / 2
+        )
+        return min(best, self._affordable_pilot, room, _MOST_PILOT)
+
+    def _draw(self, design: Design, counts: np.ndarray, floors: np.ndarray) -> None:
+        count, more = self.ledger.count, counts - floors
+        if more.max() < 1:
+            more = 0.05 * floors
+        self.work.draw({
+            stream: count(stream) + extra
+            for stream, extra in zip(self._streams(design), more, strict=True)
+            if extra >= (0.1 if count(stream) else self.work.least_count / 2) or extra == more.max()
+        })  # fmt: skip

@@ -1,0 +1,292 @@
+"""Multi-index stochastic collocation (Haji-Ali, Nobile, Tamellini and Tempone, 2016)."""
+
+import collections
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmlmc.methods._assessment import Assessment, Part, Term
+from jaxmlmc.methods._index_sets import Index
+from jaxmlmc.methods._method import Estimate, Method, Stop
+from jaxmlmc.methods._quadrature import Differences, Place, Quadrature
+from jaxmlmc.methods._sparse_grid import Sparse, SparseGrid, moved
+from jaxmlmc.methods._work import Work
+from jaxmlmc.model._inputs import Distribution
+from jaxmlmc.model._model import Model
+from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.sampling._rules import NewNodes, variables_of
+from jaxmlmc.statistics._distribution import Windowed
+from jaxmlmc.statistics._tails import Tail
+
+_MOST_VARIABLES, _MOST_INDICES, _MOST_POINTS, _DEEPEST = 2000, 30_000, 4_000_000, 24
+_SHARE_A_ROUND, _MOST_GROWTH = 0.3, 1.5
+_LOST_IN_ROUNDING = 8
+# Differences that vanish, as by symmetry, are explored for so many steps and coarsest solves.
+_DOUBTED_STEPS, _DOUBTED_SOLVES = 3, 300
+_ROUGH = (
+    "Collocation needs an output that is smooth in a few important inputs. Use MultilevelQMC()."
+)
+
+
+class Collocation(Method):
+    """Adaptive sparse quadrature over the inputs and the model's grids at once. It draws nothing.
+
+    For an output that is smooth in its inputs, it converges far faster than sampling. It serves
+    moments, `Expectation`, `CharacteristicFunction` and their gradients. Uniform inputs get
+    Clenshaw–Curtis rules, discrete ones are enumerated, and the others get Gauss rules. No point is
+    solved twice. All of the error is reported as `bias`, from the newest differences.
+    """
+
+    def _usable_count(self, count: int) -> int:
+        raise ValueError(
+            "A result of Collocation() has no sample plan to repeat at other designs. Use "
+            "MultilevelQMC() there, or call estimate() at each design."
+        )
+
+    def _run(self, work: Work) -> None:
+        _require_fit(work)
+        run = _Run(work)
+        while True:
+            estimate = run.assess()
+            work.publish(estimate)
+            if run.explore():
+                continue
+            if work.meets_target(estimate):
+                return
+            run.refine(estimate)
+
+
+def _require_fit(work: Work) -> None:
+    model = work.model
+    if not isinstance(model, Model):
+        raise ValueError(
+            "Collocation must choose the inputs, and a CoupledModel draws its own. Use "
+            "ContinuationMLMC()."
+        )
+    for name, given in model.inputs.items():
+        if not isinstance(given, Distribution) or callable(given.shape):
+            raise ValueError(
+                f"Collocation needs inputs of a fixed shape, and {name!r} is a path or changes "
+                "with the level. Use MultilevelQMC()."
+            )
+    if model.max_level == 0:
+        raise ValueError(
+            "With max_level=0 there is no second level to measure the bias by. If level 0 is the "
+            "truth, write levels=1."
+        )
+    if (count := sum(model._noise_sizes([0]))) > _MOST_VARIABLES:
+        raise ValueError(
+            f"Collocation takes up to {_MOST_VARIABLES} uncertain numbers, not {count}. Use "
+            "MultilevelQMC()."
+        )
+    for statistic in work.ledger.statistics:
+        if any(isinstance(getattr(x, "leaf", x), Tail | Windowed) for x in statistic._leaves()):
+            raise ValueError(
+                f"{statistic!r} has a kink or a jump in the output, which quadrature rules do not "
+                "resolve. Use MultilevelQMC(), MultiIndex() or ContinuationMLMC()."
+            )
+
+
+class _Run:
+    """The sparse grid, the points solved for it, and the errors of its last assessment."""
+
+    def __init__(self, work: Work) -> None:
+        self.work, self.ledger, model = work, work.ledger, work.model
+        self.variables = variables = variables_of(model)
+        self._is_tuple = model.index_dim is not None and model.levels is None
+        axes = model.index_dim or 1 if self._is_tuple else 1
+        top = _DEEPEST if model._finest is None else model._finest
+        self.grid = SparseGrid(
+            axes,
+            [top] * axes + [rule.top for rule in variables.rules],
+            [model.levels is not None] * axes + [rule.is_exact for rule in variables.rules],
+        )
+        self._place = functools.cache(self._split)
+        self._places: list[Place] = []
+        self._rows: dict[Index, list[int]] = collections.defaultdict(list)
+        self._points: collections.Counter[Index] = collections.Counter()
+        self._seconds: dict[Index, float] = collections.defaultdict(float)
+        self._zero_runs: dict[Sparse, int] = {}
+        self._explored = 0.0
+        first = self.grid.first()
+        if self._price(first) > work.remaining:
+            raise ValueError(
+                f"A budget of {work.goal.budget:g} does not pay for the first points of "
+                f"Collocation, which cost {self._price(first):g}. Raise it, or use MultilevelQMC()."
+            )
+        self._solve(first)
+        self._tables = [self._table(k) for k in range(len(self.ledger.statistics))]
+
+    def _split(self, index: Sparse) -> Place:
+        axes, places = self.grid.grid_axes, dict(index)
+        refinement = tuple((axis - axes, place) for axis, place in index if axis >= axes)
+        return tuple(places.get(axis, 0) for axis in range(axes)), refinement
+
+    def _stream(self, place: Place) -> Stream:
+        return Stream((place[0] if self._is_tuple else place[0][0],), NewNodes(place[1]))
+
+    def _table(self, statistic: int) -> Differences:
+        return Differences(self.ledger, statistic, self.variables, self._stream, self._places[:256])
+
+    def _count(self, index: Sparse) -> int:
+        return math.prod(NewNodes(self._place(index)[1]).shape(self.variables))
+
+    def _cost(self, grid: Index) -> float:
+        """Of one point. A measured time includes the padding of small batches."""
+        if self.work.model.cost is not None:
+            return self.ledger.cost(self._stream((grid, ())))
+        known = [g for g in self._points if np.all(np.less_equal(g, grid))]
+        nearest = max(known, key=sum, default=None)
+        if nearest is None:
+            return 0.0
+        return self._seconds[nearest] / self._points[nearest] * 2.0 ** (sum(grid) - sum(nearest))
+
+    def _price(self, indices: Sequence[Sparse]) -> float:
+        return sum(self._count(index) * self._cost(self._place(index)[0]) for index in indices)
+
+    def _solve(self, indices: Sequence[Sparse]) -> None:
+        self.work.draw_whole({self._stream(self._place(i)): self._count(i) for i in indices})
+        for index in indices:
+            grid, _ = place = self._place(index)
+            self._rows[grid].append(len(self._places))
+            self._points[grid] += self._count(index)
+            self._seconds[grid] += self.ledger.piles[self._stream(place)].seconds
+            self._places.append(place)
+            self.grid.add(index)
+
+    def _linearise(self) -> Assessment:
+        grids = sorted(self._rows, key=lambda grid: (sum(grid), grid))
+        rows = {
+            Term(self._stream((g, ())), (1.0,)): (self._rows[g], self._points[g]) for g in grids
+        }
+        for table in self._tables:
+            table.extend(self._places)
+        parts: list[Part] = [Quadrature(table, rows) for table in self._tables]
+        assessment = Assessment(tuple(rows), parts, [np.zeros(len(part.value)) for part in parts])
+        tolerances = assessment.split(self.work.goal.tolerance(assessment))
+        for part, tolerance in zip(parts, tolerances, strict=True):
+            shape, statistic = part.bound.points.shape, part.bound.statistic
+            allowed = np.maximum(tolerance / 4, 1e-9 * np.abs(part.value)).reshape(shape)
+            finer, error = statistic._refine(part.value.reshape(shape), allowed)
+            if finer is not statistic:
+                self.ledger.statistics[part.index] = finer
+                self._tables[part.index] = self._table(part.index)
+                return self._linearise()
+            assessment.interpolation_errors[part.index] += np.broadcast_to(error, shape).ravel()
+        return assessment
+
+    def assess(self) -> Estimate:
+        assessment, goal = self._linearise(), self.work.goal
+        parts: list[Quadrature] = assessment.parts  # type: ignore[assignment]
+        sizes = np.abs(np.hstack([part.effects for part in parts]))
+        rounding = _LOST_IN_ROUNDING * np.concatenate([part.rounding for part in parts])
+        self._is_open, self._vanishes = self.grid.is_open, (sizes <= rounding).all(axis=1)
+        errors, self._beyond = self.grid.errors(sizes * (sizes > rounding))
+        self._reducible = errors[self._is_open].sum(axis=0)
+        lost = np.sqrt((np.minimum(sizes, rounding)[self._is_open] ** 2).sum(axis=0))
+        bias = self._reducible + self._beyond.sum(axis=0) + rounding + lost
+        tolerance = np.nan_to_num(goal.tolerance(assessment))
+        if goal.targets is None:
+            tolerance = assessment.each([part.max() / 4 for part in assessment.split(bias)])
+        self._unit = np.maximum(np.where(tolerance > 0, tolerance, bias / 4), 1e-150)
+        self._loads = (sizes / self._unit).max(axis=1) * ~self._vanishes
+        self._errors = errors / self._unit
+        zeros, grids = np.zeros(len(bias)), list(self._points)
+        details = {
+            "indices": list(map(list, grids)),
+            "work": list(self._points.values()),
+            "unit": "points",
+        }
+        return Estimate(
+            assessment,
+            np.zeros((len(assessment.terms), len(bias))),
+            bias,
+            noise=(zeros, zeros + 1e9),
+            notes=(self._note(),),
+            details={"index_set": details},
+            has_varied=not self._vanishes[1:].all(),
+        )
+
+    def _note(self) -> str:
+        refined = {axis for index in self.grid.closed for axis, _ in index}
+        active = sum(axis >= self.grid.grid_axes for axis in refined)
+        return (
+            f"{self._points.total():,} points in {len(self._places):,} differences; "
+            f"{active} of {len(self.variables.rules)} variables were refined."
+        )
+
+    def explore(self) -> bool:
+        """Go past differences that vanish, within a small allowance. True if there were any."""
+        doubted = []
+        for row in np.flatnonzero(self._vanishes & self._is_open):
+            index = self.grid.indices[row]
+            before = (self._zero_runs.get(moved(index, axis, -1), 0) for axis, _ in index)
+            if self._zero_runs.setdefault(index, 1 + max(before)) <= _DOUBTED_STEPS:
+                doubted.append(row)
+        allowance = _DOUBTED_SOLVES * self._cost(self._places[0][0]) - self._explored
+        spent = self.ledger.spent
+        found = self._close(doubted, min(allowance, self.work.remaining / 4), math.inf)
+        self._explored += self.ledger.spent - spent
+        return found
+
+    def refine(self, estimate: Estimate) -> None:
+        """Close the open indices with most error for their cost."""
+        work, errors = self.work, self._errors
+        self._require_progress(estimate)
+        total = errors[self._is_open].sum(axis=0)
+        share = errors @ (total / max(total.max(), 1e-300)) ** 2
+        rows = np.flatnonzero(self._is_open & (share > 0))
+        if not len(rows):
+            raise Stop("Rounding errors allow no more. Ask for less accuracy, or use float64.")
+        costs = {grid: self._cost(grid) for grid in self._points}
+        prices = [self._count(self.grid.indices[k]) * costs[self._places[k][0]] for k in rows]
+        rows = rows[np.argsort(-share[rows] / prices, kind="stable")]
+        # Near the target, remove no more error than it takes.
+        excess = np.max(estimate.bias / self._unit) - 1
+        part = np.clip(excess / total.max(), 0.02, _SHARE_A_ROUND)
+        count = np.searchsorted(np.cumsum(share[rows]), part * share[rows].sum()) + 1
+        work.expected_cost = work.ledger.spent * max(excess + 1, 1)
+        enough = (_MOST_GROWTH - 1) * work.ledger.spent
+        if not any(self._close(x, work.remaining, enough) for x in (rows[:count], rows[count:])):
+            raise work.out_of_budget()
+
+    def _close(self, rows: Sequence[int] | np.ndarray, most: float, enough: float) -> bool:
+        """Close those of `rows` that `most` pays for, until `enough` is spent. True if any were."""
+        added: dict[Sparse, None] = {}
+        spent, found = 0.0, False
+        for index in (self.grid.indices[row] for row in rows):
+            new = [i for i in self.grid.successors(index, self._loads) if i not in added]
+            if (price := self._price(new)) <= most - spent:
+                self.grid.close(index)
+                added.update(dict.fromkeys(new))
+                spent, found = spent + price, True
+            if spent > enough:
+                break
+        if added:
+            self._solve(list(added))
+        return found
+
+    def _require_progress(self, estimate: Estimate) -> None:
+        if len(self._places) > _MOST_INDICES or self._points.total() > _MOST_POINTS:
+            raise Stop(f"{self._points.total():,} points did not suffice. {_ROUGH}")
+        beyond, axes = self._beyond.sum(axis=0), self.grid.grid_axes
+        stuck = (beyond > self._unit) & (self._reducible < beyond / 4)
+        if self.work.goal.targets is None and not stuck.all():
+            return
+        if stuck.any() and (axis := int((self._beyond / self._unit).max(axis=1).argmax())) >= axes:
+            raise Stop(
+                f"The finest rule for {self.variables.names[axis - axes]} is too coarse. {_ROUGH}"
+            )
+        if stuck.any():
+            raise Stop(
+                f"The bias on the finest level allowed is about {beyond.max():.2g}. Raise "
+                "max_level, or ask for less accuracy."
+            )
+        depth, grid = max((max(grid), grid) for grid in self._points)
+        if depth >= 10 and self.grid.stalls(self._loads, grid.index(depth)):
+            raise Stop(
+                f"The level differences do not decay up to level {depth}, so the bias cannot be "
+                "bounded. If the last level is the truth, say so with levels=n."
+            )

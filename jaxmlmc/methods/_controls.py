@@ -1,0 +1,251 @@
+"""Control variates with a known mean."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxmlmc.methods._assessment import Measure, Term
+from jaxmlmc.methods._continuation import ContinuationMLMC
+from jaxmlmc.methods._hierarchy import BASE_PILOT
+from jaxmlmc.methods._ledger import Ledger
+from jaxmlmc.methods._method import Estimate, Method
+from jaxmlmc.methods._residuals import EXPLAINED, ResidualPart
+from jaxmlmc.methods._variances import guarded_variances
+from jaxmlmc.methods._work import Work
+from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.statistics._base import Anchor, Statistic
+from jaxmlmc.statistics._moments import Mean
+
+Means = Mapping[Any, Any]
+_SAMPLES_A_CONTROL = 4
+_IMPLAUSIBLE, _ENOUGH_TO_JUDGE = 8, 200  # standard errors; samples
+
+
+class Control(NamedTuple):
+    """An output with a known mean, on one level, or with `level` None that of the truth."""
+
+    level: int | None
+    of: str | None
+    mean: np.ndarray
+
+    def __str__(self) -> str:
+        parts = [f"{self.of!r}"] * (self.of is not None)
+        return " on ".join(parts + [f"level {self.level}"] * (self.level is not None))
+
+
+class ControlVariates(Method):
+    """Subtracts what outputs with a known mean explain of the error, with the best weights.
+
+    It serves any statistic. If all keys are names, it runs within `ContinuationMLMC`. Otherwise
+    the model needs `levels=n`, and the levels named are evaluated beside each sample of the last.
+
+    Args:
+        means: `{"name": mean}` for an output of the model, whose exact mean is known, or
+            `{level: mean}` for a cheaper level (`{level: {"name": mean}}` if it has several
+            outputs). A mean is a number, or shaped like the statistic's value. If the means depend
+            on the design, give a function `means(design)` that returns the dict.
+    """
+
+    def __init__(self, means: Means | Callable[[Any], Means]) -> None:
+        self._means = means
+        if not callable(means):
+            _read(means)
+
+    def _prepare(self, work: Work) -> None:
+        ledger = work.ledger
+        controls = _read(self._means(ledger.job.design) if callable(self._means) else self._means)
+        names = tuple(dict.fromkeys(control.of for control in controls))
+        ledger.statistics = [Accompanied(statistic, names) for statistic in ledger.statistics]
+        work.linearise = functools.partial(ControlledPart, controls)
+
+    def _run(self, work: Work) -> None:
+        controls, model = work.linearise.args[0], work.model  # type: ignore[attr-defined]
+        known = sorted({c.level for c in controls if c.level is not None}, reverse=True)
+        if not known:
+            return ContinuationMLMC()._run(work)
+        if model.levels is None or known[0] >= model.levels - 1:
+            raise ValueError(
+                f"A known mean of level {known[0]} needs a model with levels=n whose last level, "
+                "the truth, lies above it. For another output of the model, give its name."
+            )
+        group = (model.levels - 1, *known)
+        if group != (group[0], group[0] - 1) and not model._couples_any_levels:
+            raise ValueError(
+                "This model couples only neighbouring levels. Give the mean of level "
+                f"{group[0] - 1} alone, or use ContinuationMLMC()."
+            )
+        _sample(work, Term(Stream(group), (1.0, *[0.0] * len(known))))
+
+
+def _sample(work: Work, term: Term) -> None:
+    goal, wanted = work.goal, float(BASE_PILOT)
+    while True:
+        work.draw({term.stream: wanted})
+        while True:
+            assessment = work.assess([term])
+            estimate = Estimate(assessment, guarded_variances(assessment, [term]))
+            if work.settle(estimate):
+                break
+        if work.meets_target(estimate):
+            return
+        count, tolerance = estimate.counts[0], goal.tolerance(assessment)
+        bias = np.minimum(estimate.bias, 0.5 * tolerance)
+        allowed = np.maximum(goal.allowed_std(tolerance, bias, estimate.freedom), 1e-100)
+        whole = count * np.max(estimate.std_error / allowed) ** 2 if goal.targets else np.inf
+        work.expected_cost = min(whole * work.ledger.cost(term.stream), goal.budget)
+        work.require_reachable(work.expected_cost)
+        wanted = max(whole, 1.02 * count) if whole < 2 * count else min(0.8 * whole, 8 * count)
+
+
+def _read(means: Any) -> list[Control]:
+    if not isinstance(means, Mapping) or not means:
+        raise ValueError(
+            f"means must be a dict such as {{'name': 1.5}} or {{level: 1.5}}, not {means!r}."
+        )
+    found: list[tuple[int | None, Any, Any]] = []
+    for key, given in means.items():
+        if isinstance(key, int | np.integer) and key >= 0:
+            named = given if isinstance(given, Mapping) else {None: given}
+            found += [(int(key), name, mean) for name, mean in named.items()]
+        elif isinstance(key, str):
+            found.append((None, key, given))
+        else:
+            raise ValueError(f"A key of means is an output's name or a level, not {key!r}.")
+    controls = []
+    for level, name, mean in found:
+        try:
+            controls.append(Control(level, name, np.asarray(mean, float)))
+        except (TypeError, ValueError):
+            controls.append(Control(level, name, np.asarray(np.nan)))
+        if not np.isfinite(controls[-1].mean).all():
+            raise ValueError(f"The mean of {controls[-1]} must be finite numbers, not {mean!r}.")
+    return controls
+
+
+class Accompanied(Statistic):
+    """A statistic that also gathers the means of some outputs, and their products with its own."""
+
+    def __init__(self, statistic: Statistic, names: tuple[str | None, ...]) -> None:
+        self.statistic, self.names = statistic, names
+        self.points = getattr(statistic, "points", None)
+
+    def __repr__(self) -> str:
+        return repr(self.statistic)
+
+    def _leaves(self) -> list[Statistic]:
+        return list(dict.fromkeys([*self.statistic._leaves(), *map(Mean, self.names)]))
+
+    def _combine(self, values: dict[Statistic, Array]) -> Array:
+        return self.statistic._combine(values)
+
+    def _polish(self, value: Any, xp: Any) -> Any:
+        return self.statistic._polish(value, xp)
+
+    def _refine(self, value: np.ndarray, allowed: np.ndarray) -> tuple[Statistic, Any]:
+        finer, error = self.statistic._refine(value, allowed)
+        return (self if finer is self.statistic else Accompanied(finer, self.names)), error
+
+
+class ControlledPart(ResidualPart):
+    """value − βᵀ(Ȳ − known means), with for each entry the β of least variance over all terms."""
+
+    def __init__(
+        self, controls: list[Control], ledger: Ledger, index: int, terms: Sequence[Term]
+    ) -> None:
+        super().__init__(ledger, index, terms)
+        self._controls, self._betas = controls, np.zeros((len(controls), len(self.value)))
+        self._leaves = [self.bound.leaves.index(Mean(control.of)) for control in controls]
+        self._require_shapes()
+        covariance, gaps = self._joint_covariance(), self._gaps()
+        spreads = np.sqrt(np.einsum("pjj->pj", covariance).real[:, 1:])
+        scales = np.where(spreads > 0, spreads, np.inf)
+        self._count = max(self.summaries[term.stream].count for term in terms)
+        self._require_plausible(np.abs(gaps) / scales.T)
+        correlation = covariance[:, 1:, 1:].real / scales[:, None] / scales[..., None]
+        inverse = np.linalg.pinv(np.nan_to_num(correlation), EXPLAINED, hermitian=True)
+        if self._count >= _SAMPLES_A_CONTROL * (len(controls) + 1):
+            self._betas = np.einsum("pij,pj->ip", inverse, covariance[:, 0, 1:] / scales) / scales.T
+        self.value = self.value - (self._betas * gaps).sum(axis=0)
+
+    def _require_shapes(self) -> None:
+        own = type(self.bound.points)(self.bound.statistic.statistic, self.bound.layout).shape  # type: ignore[attr-defined]
+        for control in self._controls:
+            shape = self.bound.layout.shape(control.of)
+            if shape not in ((), own) or control.mean.shape not in ((), shape):
+                raise ValueError(
+                    f"The control {control} has shape {shape} and its mean {control.mean.shape}. "
+                    f"Both must be scalars, or shaped like the value of the statistic, {own}."
+                )
+
+    def _member_weights(self, term: Term) -> np.ndarray:
+        """Of shape (controls, members)."""
+        levels = np.array(term.stream.group)
+        return np.array(
+            [term.weights if c.level is None else levels == c.level for c in self._controls], float
+        )
+
+    def _rows(self, term: Term) -> np.ndarray:
+        """Each control as a combination of the stream's rows, of shape (controls, rows)."""
+        features = np.eye(self.bound.size)[[self.bound.slices[k].start for k in self._leaves]]
+        members = self._member_weights(term)
+        on_rows = np.hstack([members.sum(axis=1, keepdims=True), -members[:, 1:]])
+        return (on_rows[..., None] * features[:, None]).reshape(len(members), -1)
+
+    def _control_means(self, term: Term) -> np.ndarray:
+        return self._rows(term) @ self.summaries[term.stream].means
+
+    def _gaps(self) -> np.ndarray:
+        """Ȳ − the known mean, in the units of the controls' features."""
+        anchors = (Anchor(*self.ledger.anchors[self.index][k]) for k in self._leaves)
+        parts = zip(self._controls, anchors, strict=True)
+        known = np.array([(c.mean.ravel() - a.centre) / a.scale for c, a in parts])
+        return sum(map(self._control_means, self.terms)) - known
+
+    def _joint_covariance(self) -> np.ndarray:
+        """Of the plain estimate and the controls' means, of shape (points, 1 + controls, same)."""
+        total = np.zeros(())
+        for term in self.terms:
+            summary, own = self.summaries[term.stream], super().coefficients(term)
+            rows = np.concatenate([own[None], self._rows(term)[..., None] + 0 * own])
+            joint = np.einsum("aip,ijp,bjp->pab", rows, summary.covariance, rows.conj())
+            total = total + joint / summary.count
+        return total
+
+    def _require_plausible(self, scores: np.ndarray) -> None:
+        """A wrong mean would shift the estimate and leave its error bar small."""
+        for control, score, row in zip(
+            self._controls, scores, self._rows(self.terms[0]), strict=True
+        ):
+            kurtosis = self.summaries[self.terms[0].stream].kurtosis[row != 0].max(axis=0)
+            is_sure = (score > _IMPLAUSIBLE) & (self._count > _ENOUGH_TO_JUDGE / 3 * kurtosis)
+            has_bias = control.level is None and self.ledger.model.levels is None
+            if is_sure.any() and not has_bias:
+                raise ValueError(
+                    f"The samples of {control} lie {score.max():.0f} standard errors from its "
+                    f"given mean, {control.mean}. Correct that mean, or leave the control out."
+                )
+
+    def _cancels(self, term: Term) -> bool:
+        return True
+
+    def coefficients(self, term: Term, output: int = 0) -> np.ndarray:
+        plain = super().coefficients(term, output)
+        return plain if output else plain - self._rows(term).T @ self._betas
+
+    def measure(self, term: Term) -> Measure:
+        measure, summary = super().measure(term), self.summaries[term.stream]
+        own = super().coefficients(term)
+        plain = np.einsum("ip,ijp,jp->p", own, summary.covariance, own.conj()).real
+        # The weights were fitted to these samples. If they leave nothing, the next may differ.
+        fitted = min(len(self._controls) / self._count, 1 / _SAMPLES_A_CONTROL)
+        is_unseen = measure.variance < EXPLAINED * plain
+        return measure._replace(
+            mean=measure.mean - (self._betas * self._control_means(term)).sum(axis=0),
+            variance=np.where(
+                is_unseen, plain / summary.count, measure.variance / (1 - fitted) ** 3
+            ),
+            kurtosis=np.where(is_unseen, 3, measure.kurtosis),
+        )

@@ -1,0 +1,249 @@
+"""Multi-index Monte Carlo (Haji-Ali, Nobile and Tempone, 2016)."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from jaxmlmc.methods._allocation import cheapest_counts
+from jaxmlmc.methods._extrapolation import Extrapolation
+from jaxmlmc.methods._hierarchy import BASE_PILOT, affordable
+from jaxmlmc.methods._index_sets import (
+    Index,
+    corners,
+    first_indices,
+    margin,
+    mixed_difference,
+    parents,
+)
+from jaxmlmc.methods._method import Estimate, Method, Stop
+from jaxmlmc.methods._residuals import ResidualPart
+from jaxmlmc.methods._variances import guarded_variances
+from jaxmlmc.methods._work import Work
+from jaxmlmc.sampling._kernel import Stream
+
+_DEGREES: dict[str, Callable[[Index], int] | None] = {
+    "adaptive": None,
+    "total-degree": sum,
+    "full-tensor": max,
+}
+_MOST_AXES, _DEEPEST = 5, 30
+_NEW_INDEX = 6  # samples
+_MOST_GROWTH = 16
+_WORTH_AN_INDEX = 0.002  # Each takes a compilation, so it must save this share of the cost.
+
+
+class MultiIndex(Method):
+    """Mixed differences along several axes of refinement, for models with `index_dim`.
+
+    The set of indices grows until what lies beyond it, the bias, suits the target. The result's
+    `plot()` shows the set.
+
+    Args:
+        index_set: "adaptive" adds the indices that remove most bias for their cost. "total-degree"
+            takes all whose places add up to at most L, and "full-tensor" all with none above L.
+    """
+
+    def __init__(
+        self, index_set: Literal["adaptive", "total-degree", "full-tensor"] = "adaptive"
+    ) -> None:
+        if index_set not in _DEGREES:
+            raise ValueError(f"index_set must be one of {list(_DEGREES)}, not {index_set!r}.")
+        self.index_set = index_set
+
+    def _run(self, work: Work) -> None:
+        degree, indices = _DEGREES[self.index_set], self._first(work)
+        work.linearise = ResidualPart
+        pilots = ((index, max(BASE_PILOT >> sum(index), _NEW_INDEX)) for index in indices)
+        work.draw({mixed_difference(index).stream: count for index, count in pilots})
+        while True:
+            state = _State(work, indices, degree)
+            if not work.settle(state.estimate):
+                continue
+            if work.meets_target(state.estimate):
+                return
+            indices = state.advance()
+
+    def _first(self, work: Work) -> list[Index]:
+        model, degree = work.model, _DEGREES[self.index_set]
+        if model.index_dim is None or not model._couples_any_levels:
+            raise ValueError(
+                "MultiIndex needs a Model with index_dim=d, whose level is a tuple, and without "
+                "coarse=. For one axis of refinement use ContinuationMLMC()."
+            )
+        if model.levels is not None or model.max_level in (0, 1):
+            raise ValueError(
+                "MultiIndex needs an open hierarchy with at least three levels on each axis. Raise "
+                "max_level, or use ContinuationMLMC(), which walks the diagonal."
+            )
+        if model.index_dim > _MOST_AXES:
+            raise ValueError(
+                f"A mixed difference over {model.index_dim} axes takes {2**model.index_dim} solves. "
+                f"Join axes until at most {_MOST_AXES} are left, or use ContinuationMLMC()."
+            )
+        indices = first_indices(model.index_dim, 2)
+        if degree is None:
+            return indices
+        top = max(map(degree, indices))
+        box = itertools.product(range(min(top, model.max_level or top) + 1), repeat=model.index_dim)
+        return sorted((index for index in box if degree(index) <= top), key=sum)
+
+
+class _State:
+    """An index set, assessed, with the indices that could follow in the order that they would."""
+
+    def __init__(self, work: Work, indices: list[Index], degree: Callable[[Index], int] | None):
+        self.work, self.indices, self._degree = work, indices, degree
+        terms = [mixed_difference(index) for index in indices]
+        assessment = work.assess(terms)
+        variances = guarded_variances(assessment, terms)
+        means, measured, _, counts = map(
+            np.array, zip(*map(assessment.measure, terms), strict=True)
+        )
+        # A difference that vanishes, as when the axes' errors just add up, has no unseen jumps
+        # larger than those of the differences that it is made of.
+        place = {index: k for k, index in enumerate(indices)}
+        for k, index in enumerate(indices):
+            if sum(index) > 1:
+                least = np.min([variances[place[parent]] for parent in parents(index)], axis=0)
+                variances[k] = np.where(measured[k] > 0, variances[k], least / 4)
+        spreads = np.sqrt(np.nan_to_num(variances))
+        errors = spreads * (measured > 0) / np.sqrt(counts[:, None])
+        tables = (
+            dict(zip(indices, x, strict=True)) for x in (np.nan_to_num(means), errors, spreads)
+        )
+        self.beyond = Extrapolation(*tables)
+        details = {"indices": list(map(list, indices)), "work": counts.tolist(), "unit": "samples"}
+        self.estimate = Estimate(
+            assessment, variances, self.beyond.bias, details={"index_set": details}
+        )
+        self._costs = np.array([work.ledger.cost(term.stream) for term in terms])
+
+    def _cost(self, index: Index) -> float:
+        return self.work.ledger.cost(Stream(tuple(corners(index))))
+
+    def _line_up(self, tolerance: np.ndarray) -> None:
+        """Order the indices that may follow, and total them up to each point where a set ends."""
+        finest, beyond = self.work.model.max_level or _DEEPEST, self.beyond
+        costs = {index: self._cost(index) for index in beyond.sizes if max(index) <= finest}
+        hardness = np.sqrt(self._costs) @ np.sqrt(self.estimate.variances)
+        if self._degree is None:
+            self._queue = self._by_profit(costs, hardness, tolerance)
+            self._ends = np.arange(len(self._queue) + 1)
+        else:
+            self._queue, self._ends = self._by_degree(self._degree, costs)
+        zero = np.zeros_like(hardness)
+        removed = np.cumsum([zero, *(beyond.sizes[i] for i in self._queue)], axis=0)
+        added = np.cumsum(
+            [zero, *(beyond.spreads[i] * costs[i] ** 0.5 for i in self._queue)], axis=0
+        )
+        self._biases = np.maximum(beyond.bias - removed, 0)[self._ends]
+        self._hardnesses = (hardness + added)[self._ends]
+        self._pilots = np.cumsum([0, *(_NEW_INDEX * costs[i] for i in self._queue)])[self._ends]
+
+    def _by_profit(
+        self, costs: dict[Index, float], hardness: np.ndarray, tolerance: np.ndarray
+    ) -> list[Index]:
+        """Profit is the bias removed over the cost of the samples that the index would get."""
+        beyond, taken = self.beyond, set(self.indices)
+        scale = np.max(hardness / tolerance)
+
+        def entry(index: Index) -> tuple[float, Index]:
+            optimal = 2 * scale * np.max(beyond.spreads[index] / tolerance) * costs[index] ** 0.5
+            price = _NEW_INDEX * costs[index] + optimal + _WORTH_AN_INDEX * scale**2
+            return -float(np.max(beyond.sizes[index] / tolerance)) / price, index
+
+        def admissible(layer: list[Index]) -> list[tuple[float, Index]]:
+            near = (index for index in margin(layer, taken) if index in costs)
+            return [entry(index) for index in near if taken.issuperset(parents(index))]
+
+        heap, queue = sorted(admissible(self.indices)), []
+        while heap and len(queue) < 3 * len(self.indices):
+            queue.append(heapq.heappop(heap)[1])
+            taken.add(queue[-1])
+            for each in admissible(queue[-1:]):
+                heapq.heappush(heap, each)
+        return queue
+
+    def _by_degree(
+        self, degree: Callable[[Index], int], costs: dict[Index, float]
+    ) -> tuple[list[Index], np.ndarray]:
+        top = max(map(degree, self.indices))
+        queue = sorted(
+            (i for i in costs if degree(i) <= top + 3), key=lambda i: (degree(i), sum(i))
+        )
+        sizes = [len(list(shell)) for _, shell in itertools.groupby(queue, degree)]
+        return queue, np.cumsum([0, *sizes])
+
+    def _allowed(self, tolerance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each set, the standard error to aim for, and whether its bias leaves room for any."""
+        smoothing = np.minimum(self.estimate.assessment.smoothing_error, 0.3 * tolerance)
+        biases = self._biases + smoothing
+        fits = biases <= 0.95 * tolerance
+        allowed = self.work.goal.allowed_std(tolerance, biases, self.estimate.freedom)
+        return np.where(fits, 0.997 * allowed, 0.15 * biases), fits.all(axis=1)
+
+    def _plan(self, tolerance: np.ndarray) -> tuple[int, float]:
+        """The cheapest of the sets, and roughly what it would cost beyond the samples drawn."""
+        allowed, fits = self._allowed(tolerance)
+        totals = np.max(self._hardnesses / np.maximum(allowed, 1e-150), axis=1) ** 2
+        spent = self.work.ledger.spent
+        costs = np.maximum(totals - spent, 0) + self._pilots
+        judged = (spent + costs) * (1 + _WORTH_AN_INDEX * self._ends)
+        best = int(np.argmin(np.where(fits, judged, np.inf))) if fits.any() else len(fits) - 1
+        return best, float(costs[best])
+
+    def advance(self) -> list[Index]:
+        """Draw for the next tolerance on the way to the final one, and return the indices used."""
+        work, estimate = self.work, self.estimate
+        error = np.maximum(work.error(estimate), 1e-150)
+        target = work.goal.tolerance(estimate.assessment)
+        self._line_up(np.maximum(target, error / 2))
+        final = affordable(work, estimate, lambda tolerance: self._plan(tolerance)[1])
+        final = np.where(final > 0, final, error / 2)
+        self._require_progress(final)
+        stage = np.where(error > 1.3 * final, np.maximum(error / 2, 1.15 * final), final)
+        best, _ = self._plan(stage)
+        allowed, fits = (x[best] for x in self._allowed(stage))
+        planned = self._queue[: self._ends[best]]
+        if self._degree is None:
+            added = [i for i in planned if set(self.indices).issuperset(parents(i))]
+        else:
+            added = self._queue[: self._ends[min(best, 1)]]
+        variances = np.array([*estimate.variances, *(self.beyond.spreads[i] ** 2 for i in planned)])
+        costs = np.array([*self._costs, *map(self._cost, planned)])
+        floors = np.array([*estimate.counts, *[_NEW_INDEX] * len(planned)], float)
+        counts = cheapest_counts(variances, costs, allowed, floors)
+        counts = np.where(counts > floors, np.maximum(counts, 1.01 * floors), floors)
+        if not added and np.array_equal(counts, floors):
+            if not fits and work.goal.targets is not None:
+                raise Stop(
+                    f"The bias is about {estimate.bias.max():.2g} with all indices up to the "
+                    "finest level allowed. Raise max_level, or ask for less accuracy."
+                )
+            counts = 1.5 * floors
+        most = np.minimum(counts, _MOST_GROWTH * floors)
+        wanted = dict(zip([*self.indices, *planned], most, strict=True))
+        added = self._affordable(added)
+        work.draw({mixed_difference(i).stream: wanted[i] for i in [*self.indices, *added]})
+        return [*self.indices, *added]
+
+    def _affordable(self, added: list[Index]) -> list[Index]:
+        prices = np.cumsum([self.work.least_count * self._cost(index) for index in added])
+        count = int(np.searchsorted(prices, self.work.remaining, "right"))
+        return added[:count] if self._degree is None or count == len(added) else []
+
+    def _require_progress(self, final: np.ndarray) -> None:
+        work, depths = self.work, np.max(self.indices, axis=0)
+        stuck = (self.beyond.rates < 0.2) & (self.beyond.bias > final) & (depths[:, None] >= 8)
+        if stuck.any():
+            raise Stop(
+                f"The differences along axis {np.argwhere(stuck)[0, 0]} do not decay, so the bias "
+                "cannot be bounded. Check that the model converges along each axis."
+            )
+        hopeful = work.goal.tolerance(self.estimate.assessment, 2 * self.estimate.std_error)
+        noise_cost = np.max(self._hardnesses[0] / np.maximum(final, hopeful)) ** 2
+        work.expected_cost = max(float(noise_cost), work.ledger.spent)
+        work.require_reachable(float(noise_cost))

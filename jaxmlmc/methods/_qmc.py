@@ -1,0 +1,143 @@
+"""Multilevel quasi-Monte Carlo (Giles and Waterhouse, 2009)."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxmlmc import _checks
+from jaxmlmc.methods._hierarchy import Hierarchy, first_levels, terms_of
+from jaxmlmc.methods._method import Estimate, Method, Stop
+from jaxmlmc.methods._work import Work
+from jaxmlmc.model._model import Model
+from jaxmlmc.sampling._sobol import MOST_POINTS, Sobol
+
+_GAIN = 4.0  # how a doubling is hoped to divide a variance. Too much hope only takes more rounds.
+_MOST_GROWTH = 8
+_STEP = 3.0  # by which a round may cut the error
+
+
+class MultilevelQMC(Method):
+    """Multilevel estimation on scrambled Sobol points, for outputs that are fairly smooth.
+
+    Each level has its own independent scrambles, whose spread gives the error. The level with the
+    best gain per cost doubles its points. Brownian paths are built in bridge order. Within an
+    array input, put the entries that matter most first.
+
+    Args:
+        replicates: The number of scrambles on each level. Fewer are cheaper, and give a rougher
+            error bar.
+    """
+
+    def __init__(self, replicates: int = 32) -> None:
+        self.replicates = _checks.whole("replicates", replicates, 8)
+
+    def _usable_count(self, count: int) -> int:
+        return self.replicates << max(round(math.log2(count / self.replicates)), 0)
+
+    def _run(self, work: Work) -> None:
+        if not isinstance(work.model, Model):
+            raise ValueError(
+                "MultilevelQMC must choose the inputs, and a CoupledModel draws its own. Use "
+                "ContinuationMLMC(), or write the model as Model(simulate, inputs, coarse=...)."
+            )
+        source, levels = Sobol(self.replicates), first_levels(work)
+        work.draw({term.stream: self.replicates for term in terms_of(levels, source)})
+        while True:
+            hierarchy = Hierarchy(work, levels, source=source)
+            estimate = self._estimate(hierarchy)
+            work.publish(estimate)
+            if wanted := work.wanted(estimate):
+                work.draw({s: self._usable_count(math.ceil(1.4 * n)) for s, n in wanted.items()})
+                continue
+            if work.meets_target(estimate):
+                return
+            counts = _plan(hierarchy, estimate, self.replicates)
+            levels = list(range(len(counts)))
+            work.draw({t.stream: n for t, n in zip(terms_of(levels, source), counts, strict=True)})
+
+    def _estimate(self, hierarchy: Hierarchy) -> Estimate:
+        """Each level's variance rests on its replicates, and may be stopped at when it is low."""
+        plain = hierarchy.estimate
+        variances = plain.variances * (1 + 4 / self.replicates)
+        parts = variances / plain.counts[:, None]
+        total = parts.sum(axis=0)
+        shares = parts / np.where(total > 0, total, 1)
+        replicates = np.minimum(plain.counts, self.replicates)
+        freedom = 1 / np.maximum((1 / (replicates - 1)) @ shares**2, 1e-12)
+        return dataclasses.replace(plain, variances=variances, noise=(np.sqrt(total), freedom))
+
+
+def _plan(hierarchy: Hierarchy, estimate: Estimate, replicates: int) -> np.ndarray:
+    """The counts for the next round: the doublings, and the new level, that gain most per cost."""
+    work, goal, top = hierarchy.work, hierarchy.work.goal, hierarchy.levels[-1]
+    error, tolerance = work.error(estimate), goal.tolerance(estimate.assessment)
+    if goal.targets is None:
+        worst = estimate.assessment.each([x.max() for x in estimate.assessment.split(error)])
+        tolerance = worst / _STEP
+    unit = np.where(tolerance > 0, tolerance, np.maximum(error, 1e-150) / 2)
+    hierarchy.require_decay(unit)
+    may_deepen = hierarchy.is_open and top < hierarchy.deepest
+    counts, parts = estimate.counts.astype(float), estimate.variances / estimate.counts[:, None]
+    streams = [
+        t.stream for t in terms_of(range(top + 1 + may_deepen), estimate.terms[0].stream.source)
+    ]
+    costs = np.array([work.ledger.cost(stream) for stream in streams])
+    left = work.remaining
+    _require_progress(hierarchy, estimate, unit, may_deepen, float(counts @ costs[: top + 1]))
+    # A window's smoothing error follows the noise down by itself.
+    bias = estimate.level_bias + np.minimum(estimate.assessment.smoothing_error, 0.3 * unit)
+
+    def load(bias: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        return goal.error(bias, np.sqrt(np.maximum(variance, 0)), estimate.freedom) / unit
+
+    aim, most = max(float((error / unit).max()) / _STEP, 1.0), _MOST_GROWTH * counts
+    while True:
+        total = parts.sum(axis=0)
+        now = load(bias, total)
+        if now.max() <= aim and np.any(counts > estimate.counts):
+            return counts
+        after, prices = load(bias, total - parts * (1 - 1 / _GAIN)), counts * costs[: top + 1]
+        fits = (prices <= left) & (counts < MOST_POINTS * replicates)
+        if may_deepen:
+            deeper = bias - estimate.level_bias + hierarchy.bias(top + 1)
+            after = np.vstack([after, load(deeper, total)])
+            # The new level will need points of its own, though fewer than the one below.
+            prices = np.append(prices, max(replicates, counts[-1] / 3) * costs[-1])
+            fits = np.append(fits, prices[-1] <= left)
+        if not fits.any():
+            return counts if np.any(counts > estimate.counts) else _last(counts, costs, work)
+        # Entries that meet the aim by a margin have no say.
+        say = (now / max(now.max(), 1e-300)) ** 4
+        best = int(np.argmax(np.where(fits, (now**2 - after**2) @ say / prices, -1)))
+        if best > top:
+            return np.append(counts, replicates)
+        if counts[best] >= most[best]:
+            return counts
+        left -= prices[best]
+        counts[best] *= 2
+        parts[best] /= _GAIN
+
+
+def _last(counts: np.ndarray, costs: np.ndarray, work: Work) -> np.ndarray:
+    if np.any(counts * costs[: len(counts)] <= work.remaining):
+        raise Stop("The Sobol sets are used up. Ask for less accuracy.")
+    raise Stop(
+        f"The budget of {work.goal.budget:g} is spent: what is left doubles no level. Raise it, "
+        "or ask for less accuracy."
+    )
+
+
+def _require_progress(
+    hierarchy: Hierarchy, estimate: Estimate, unit: np.ndarray, may_deepen: bool, spent: float
+) -> None:
+    work = hierarchy.work
+    if work.goal.targets is None:
+        return
+    stuck = estimate.bias * (not may_deepen) > unit
+    if np.any(stuck & (estimate.std_error < 0.15 * estimate.bias)):
+        raise hierarchy.out_of_levels()
+    # The error falls no faster than count^−1.5.
+    ratio = max(float((estimate.std_error / unit).max()), 1.0)
+    work.expected_cost = spent * ratio
+    work.require_reachable(spent * ratio ** (2 / 3))
