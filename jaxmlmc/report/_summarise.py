@@ -151,15 +151,14 @@ def _cautions(work: Work, estimate: Estimate) -> list[str]:
             f"rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
         )
     if estimate.noise is None and not assessment.doubts:
-        culprits = estimate.unsteadiness.argmax(axis=0)
-        kurtoses = np.array([assessment.measure(term).kurtosis for term in estimate.terms])
-        kurtosis = np.take_along_axis(kurtoses, culprits[None], axis=0)[0]
+        kurtosis = assessment.measure(estimate.terms[0]).kurtosis
         largest = assessment.each([part.max() for part in assessment.split(estimate.std_error)])
-        shaky = (estimate.freedom < _SHAKY_FREEDOM) & (kurtosis > _HIGH_KURTOSIS)
-        for entry in np.flatnonzero(shaky & (2 * estimate.std_error > largest))[:1]:
+        bounded = assessment.each([all(x._jump for x in p.bound.leaves) for p in assessment.parts])
+        shaky = (estimate.unsteadiness[0] > 2 / _SHAKY_FREEDOM) & (kurtosis > _HIGH_KURTOSIS)
+        for entry in np.flatnonzero(shaky & ~bounded & (2 * estimate.std_error > largest))[:1]:
             cautions.append(
-                f"A few samples carry most of the variance (kurtosis {kurtosis[entry]:.0f} on level "
-                f"{estimate.terms[culprits[entry]].stream.group[0]}), as with heavy tails or rare "
-                "events, so the error bar may be too small. Ask for more accuracy, and see if it holds."
+                f"A few samples carry most of the variance (kurtosis {kurtosis[entry]:.0f}), as "
+                "with heavy tails or rare events, so the error bar may be too small. Ask for more "
+                "accuracy, and see if the value holds."
             )
     return cautions

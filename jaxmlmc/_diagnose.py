@@ -1,0 +1,131 @@
+"""Looking at a hierarchy before trusting it."""
+
+import contextlib
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmlmc import _checks
+from jaxmlmc._errors import AccuracyWarning
+from jaxmlmc._session import OnFailure, Session
+from jaxmlmc.methods._assessment import Assessment, Term
+from jaxmlmc.methods._goal import Goal
+from jaxmlmc.methods._hierarchy import terms_of
+from jaxmlmc.methods._work import Work
+from jaxmlmc.model._model import BaseModel
+from jaxmlmc.report._diagnosis import Diagnosis
+from jaxmlmc.report._progress import Progress
+from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.statistics._base import Statistic, require_statistic
+from jaxmlmc.statistics._moments import Mean
+from jaxmlmc.statistics._pure import undefined
+
+_REPEATS, _REPEATED_SAMPLES = 100, 2**14
+
+
+def diagnose(
+    model: BaseModel,
+    statistic: Statistic | None = None,
+    *,
+    key: Any,
+    levels: int | None = None,
+    samples: int | Sequence[int] = 2000,
+    design: Any = None,
+    executor: Any = None,
+    on_failure: OnFailure = "raise",
+    progress: bool | str = "auto",
+) -> Diagnosis:
+    """Sample each level, and report whether the hierarchy is sound and what it will save.
+
+    What is wrong is issued as an `AccuracyWarning`, and kept in the report's `warnings`.
+
+    Args:
+        statistic: Whose influence to study; `Mean()` by default. Of an array, the entry that
+            varies most is shown.
+        levels: How many, from level 0. By default five, or all that the model has.
+        samples: On each level: one count, or one for each.
+
+    The other arguments are those of `estimate`.
+    """
+    statistic = Mean() if statistic is None else require_statistic(statistic)
+    with (
+        Session(model, executor=executor, on_failure=on_failure) as session,
+        contextlib.closing(Progress(progress)) as bar,
+    ):
+        counts = _counts(model, levels, samples)
+        terms = terms_of(range(len(counts)))
+        work = Work(session._ledger([statistic], key, design), Goal(), bar)
+        wanted = {term.stream: count for term, count in zip(terms, counts, strict=True)}
+        for most in (2**12, max(counts)):  # Windows are placed on the first samples.
+            if more := {s: min(n, most) for s, n in wanted.items() if min(n, most) > work.ledger.count(s)}:
+                work.expected_cost = work.ledger.spent + work.extra_cost(wanted)
+                work.draw(more)
+                assessment = work.assess(terms)
+    if not np.isfinite(assessment.value).all():
+        raise ValueError(undefined(statistic))
+    report = _report(work, assessment)
+    for message in report.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return report
+
+
+def _counts(model: BaseModel, levels: int | None, samples: int | Sequence[int]) -> list[int]:
+    most = None if model._finest is None else model._finest + 1
+    if levels is None:
+        levels = len(samples) if isinstance(samples, Sequence) else model.levels or min(5, most or 5)
+    levels = _checks.whole("levels", levels, 1)
+    if most is not None and levels > most:
+        raise ValueError(f"The model has {most} levels, so levels={levels} is too many.")
+    counts = list(samples) if isinstance(samples, Sequence) else [samples] * levels
+    if len(counts) != levels:
+        raise ValueError(f"samples has {len(counts)} counts for {levels} levels.")
+    return [_checks.whole("samples", count, 4) for count in counts]
+
+
+def _report(work: Work, assessment: Assessment) -> Diagnosis:
+    terms, ledger = assessment.terms, work.ledger
+    entry = int(np.argmax(sum(assessment.measure(term).variance for term in terms)))
+
+    def table(chosen: Sequence[Term]) -> list[np.ndarray]:
+        measures = [assessment.measure(term) for term in chosen]
+        return [np.array([measure[k][entry] for measure in measures]) for k in range(3)]
+
+    counts = np.array([ledger.count(term.stream) for term in terms])
+    means, variances, kurtoses = table(terms)
+    fine, fine_variances, _ = table([terms[0], *(Term(t.stream, (1.0, 0.0)) for t in terms[1:])])
+    coarse, coarse_variances, _ = table([terms[0], *(Term(t.stream, (0.0, 1.0)) for t in terms[1:])])
+    # Influences are known up to a constant, which is set so that the means add up to the value.
+    shift = assessment.value[entry] - means.sum()
+    means[0] += shift
+    gaps = np.abs(coarse[1:] - fine[:-1])
+    noise = np.sqrt(coarse_variances[1:] / counts[1:] + fine_variances[:-1] / counts[:-1])
+    rounding = 100 * np.finfo(ledger.job.settings.dtype).eps * np.abs(fine + shift).max() + 1e-300
+    costs = np.array([ledger.cost(term.stream) for term in terms])
+    return Diagnosis(
+        statistic=repr(ledger.statistics[0]) + f", entry {entry}" * (len(assessment.value) > 1),
+        samples=tuple(counts.tolist()),
+        means=means,
+        variances=variances,
+        kurtoses=kurtoses,
+        fine_means=fine + shift,
+        fine_variances=fine_variances,
+        costs=costs,
+        consistency=np.concatenate([[0.0], gaps / (noise + rounding)]),
+        _level_costs=np.array([ledger.cost(Stream((k,))) for k in range(len(terms))]),
+        _is_open=work.model.levels is None,
+        _errors=_normalised_errors(assessment, entry, int(counts.min())),
+    )
+
+
+def _normalised_errors(assessment: Assessment, entry: int, count: int) -> np.ndarray:
+    """Cut the samples into many small estimates, and give each one's error over its error bar."""
+    most = min(count, max(_REPEATED_SAMPLES // len(assessment.value), 1024))
+    size = max(most // _REPEATS, min(20, most // 2))
+    errors = squares = np.zeros(most // size)
+    for term in assessment.terms:
+        influences = np.resize(assessment.influences(term, most)[entry].real, (most // size, size))
+        errors = errors + influences.mean(axis=1) - influences.mean()
+        squares = squares + influences.var(axis=1, ddof=1) / size
+    return errors[squares > 0] / np.sqrt(squares[squares > 0])
