@@ -1,0 +1,265 @@
+"""The covariance matrix adaptation evolution strategy (Hansen), from the `cma` package."""
+
+import collections
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ouu import _checks
+from ouu._local import excess, multipliers, walls_near
+from ouu._method import Method, Step
+from ouu._oracle import Evaluation, Oracle
+
+_RANKABLE = 0.6  # the most noise, over a generation's spread, that leaves its order of use
+
+
+class CMAES(Method):
+    """An evolution strategy for rough objectives, or ones with several optima.
+
+    It needs no derivatives and looks widest, but takes the most samples. Each generation is one
+    batch, with just enough samples to rank it. Constraints go through an augmented Lagrangian.
+
+    Args:
+        step: The first generation's standard deviation, as a share of each variable's scale.
+        population: Designs in a generation. More search more widely.
+    """
+
+    def __init__(self, step: float = 0.25, population: int | None = None) -> None:
+        self.step = _checks.positive("step", step)
+        self.population = None if population is None else _checks.whole("population", population, 4)
+
+    def _population(self, size: int) -> int:
+        return self.population or max(4 + int(3 * math.log(size)), 8)
+
+    def _stage_length(self, size: int) -> int:
+        return (self._population(size) + 1) * (6 + size)
+
+    def _search(self, oracle: Oracle, start: np.ndarray) -> Iterator[Step]:
+        evolution = _Evolution(oracle, start, self.step, self._population(len(start)))
+        while True:
+            with quiet():
+                step = evolution.advance()
+            if step is not None:
+                yield step
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the advice of `cma`, which is about settings that our users do not see."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"(como)?cma(\.|$)")
+        yield
+
+
+def cma_options(oracle: Oracle, population: int) -> dict[str, Any]:
+    """Options under which `cma` writes no files, and leaves NumPy's global generator alone."""
+    space = oracle.space
+    is_bounded = np.isfinite([space.lower, space.upper]).any()
+    return {
+        "bounds": [space.lower.tolist(), space.upper.tolist()] if is_bounded else [None, None],
+        "maxstd_boundrange": np.inf if space.size == 1 else 1 / 3,
+        "popsize": population,
+        "randn": lambda *shape: oracle.rng.standard_normal(shape),
+        "seed": np.nan,
+        "signals_filename": "",
+        "verbose": -9,
+        "verb_log": 0,
+        "verb_disp": 0,
+    }
+
+
+class _Evolution:
+    """The strategy, with a champion: the best feasible design that these samples have seen."""
+
+    def __init__(self, oracle: Oracle, start: np.ndarray, step: float, population: int) -> None:
+        self._oracle, self._population, self._stage = oracle, population, -1
+        self._champion, self._best = start, (np.empty(0), np.empty(0))
+        self._units = np.zeros(1 + len(oracle.is_equality))
+        self._recent = collections.deque[tuple[np.ndarray, np.ndarray]](
+            maxlen=max(2 * len(start) + 2, 2 * population)
+        )
+        self._trail = collections.deque[np.ndarray](maxlen=4 + len(start) // 2)
+        self._returns = 0
+        with quiet():
+            self._launch(start, step)
+
+    def _launch(self, point: np.ndarray, step: float) -> None:
+        import cma
+        from cma.constraints_handler import AugmentedLagrangian
+
+        class Unlogged(AugmentedLagrangian):
+            def _init_(self) -> None:
+                self.logging = 0
+                super()._init_()
+
+        self._strategy = cma.CMAEvolutionStrategy(
+            point, step, cma_options(self._oracle, self._population)
+        )
+        self._lagrangian = Unlogged(len(point), self._oracle.is_equality)
+        self._lagrangian.chi_domega = 2 ** (1 / (2 + len(point)))
+        self._trail.clear()
+        self._recent.clear()
+
+    def advance(self) -> Step | None:
+        """Run a generation. None if the model failed on most of it."""
+        oracle, strategy = self._oracle, self._strategy
+        is_new, self._stage = self._stage != oracle.stage, oracle.stage
+        asked = strategy.ask()
+        points = oracle.space.clip(
+            np.array([*[self._champion] * is_new, strategy.to_phenotype(strategy.mean), *asked])
+        )
+        found = oracle.evaluate(points, trusted=is_new)
+        if is_new:
+            self._best = found.values[0], found.errors[0]
+            self._recent.clear()
+            self._trail.clear()
+        good = np.flatnonzero(~found.failed)
+        spreads = found.values[good].std(axis=0) if len(good) else 0.0
+        self._units = np.where(self._units > 0, self._units, spreads)
+        self._recent.extend((points[k], found.values[k]) for k in good)
+        for k in good:
+            if self._rank(found.values[k]) < self._rank(self._best[0]):
+                self._champion, self._best = points[k], (found.values[k], found.errors[k])
+        mean, offspring = int(is_new), good[good > is_new]
+        if len(offspring) < 3:
+            step = strategy.sigma / 2
+            self._launch(self._champion, step)
+            return self._step(
+                self._champion, *self._best, step < oracle.space.least_step(self._champion)
+            )
+        fitness = self._fitness(found, offspring, mean)
+        # A failed design ranks last. Left as NaN, `cma` would take it for an average one.
+        told = np.full(len(asked), fitness.max() + np.ptp(fitness) + 1e-9)
+        told[offspring - mean - 1] = fitness
+        strategy.tell(asked, told.tolist())
+        return self._judge(
+            points[mean], found, mean, offspring, float(fitness.std() * self._units[0])
+        )
+
+    def _rank(self, values: np.ndarray) -> tuple[float, float]:
+        violations = (
+            excess(values[1:], self._oracle.is_equality)
+            / np.where(self._units > 0, self._units, 1)[1:]
+        )
+        return float(violations @ violations), values[0]
+
+    def _fitness(self, found: Evaluation, offspring: np.ndarray, mean: int) -> np.ndarray:
+        rows = found.values / np.where(self._units > 0, self._units, 1)
+        objective, constraints = rows[offspring, 0], rows[offspring, 1:]
+        if not constraints.size:
+            return objective - objective.min()
+        # The coefficients start from the objective's spread, so it must have one.
+        spread = objective if np.ptp(objective) > 0 else np.arange(len(objective), dtype=float)
+        self._lagrangian.set_coefficients(spread, constraints)
+        centre = rows[offspring].mean(axis=0) if found.failed[mean] else rows[mean]
+        self._lagrangian.update(centre[0], centre[1:])
+        fitness = objective + [sum(self._lagrangian(row)) for row in constraints]
+        return fitness - fitness.min()
+
+    def _judge(
+        self, point: np.ndarray, found: Evaluation, mean: int, offspring: np.ndarray, spread: float
+    ) -> Step:
+        oracle, size = self._oracle, len(point)
+        is_collapsed = np.max(self._strategy.stds) < oracle.space.least_step(point)
+        if found.failed[mean]:
+            is_flat = spread * max(1, size / 4) < oracle.threshold(0.0)
+            return self._step(self._champion, *self._best, is_collapsed or is_flat)
+        values = found.values[mean]
+        step = self._step(point, values, found.errors[mean])
+        weights = np.append(1.0, step.multipliers)
+        self._trail.append(values)
+        covariance = (
+            found.covariance()[:, offspring][:, :, offspring]
+            if found.errors[mean].any()
+            else np.zeros((len(values), 1, 1))
+        )
+        variances = np.einsum("rii->r", covariance) / covariance.shape[1] - covariance.mean(
+            axis=(1, 2)
+        )
+        noise = math.sqrt(max(weights**2 @ variances, 0))
+        # On a sphere, what is left to gain is about size / 4 times a generation's spread.
+        gap, trail = spread * max(1, size / 4), np.array(self._trail)
+        loss = gap * min(noise / (_RANKABLE * spread), 4) if spread > 0 else 0.0
+        is_full = len(trail) == self._trail.maxlen
+        threshold = oracle.threshold(loss)
+        is_calm = is_full and gap <= threshold and np.ptp(trail @ weights) <= 4 * threshold
+        misses = excess(values[1:], oracle.is_equality)
+        widths = found.values[offspring, 1:].std(axis=0)
+        is_near = (
+            np.all(misses <= 2 * widths)
+            and np.abs(values[1:]) @ np.abs(step.multipliers) <= 30 * threshold
+        )
+        is_stuck = is_full and np.any(
+            (misses > 1e3 * widths) & (misses > 1e3 * np.ptp(trail[:, 1:], axis=0))
+        )
+        is_blurred = (
+            len(trail) > 1
+            and noise > _RANKABLE * spread * (0.5 / oracle.patience)
+            and loss > oracle.tolerance / 2
+        )
+        if not (is_collapsed or is_stuck or is_blurred or (is_calm and is_near)):
+            is_better = self._rank(self._best[0])[0] == 0 or misses.any()
+            return (
+                self._step(self._champion, *self._best, slopes=step.slopes)
+                if is_better and not oracle.is_equality.any()
+                else step
+            )
+        if self._is_outdone(step, 5 * gap + 3 * threshold) and not is_blurred:
+            self._returns += 1
+            self._launch(self._champion, np.abs(self._champion - point).max() / 10)
+            return self._step(self._champion, *self._best, slopes=step.slopes)
+        self._trail.clear()
+        return Step(
+            point,
+            values,
+            step.errors,
+            step.slopes,
+            step.multipliers * (not is_stuck),
+            True,
+            loss * (not is_stuck),
+        )
+
+    def _is_outdone(self, step: Step, margin: float) -> bool:
+        """Whether the strategy has settled in a worse basin than one that it passed."""
+        best, errors = self._best
+        is_far = np.any(np.abs(self._champion - step.point) > 10 * self._strategy.stds)
+        if self._returns >= 3 or not is_far or self._rank(best)[0] > 0:
+            return False
+        is_lost = np.any(excess(step.values[1:], self._oracle.is_equality) > 0.01 * self._units[1:])
+        return bool(
+            is_lost or best[0] < step.values[0] + step.multipliers @ step.values[1:] - margin
+        )
+
+    def _step(
+        self,
+        point: np.ndarray,
+        values: np.ndarray,
+        errors: np.ndarray,
+        settled: bool = False,
+        slopes: np.ndarray | None = None,
+    ) -> Step:
+        """With slopes and multipliers from a plane through the last generations."""
+        oracle, stds = self._oracle, self._strategy.stds
+        if len(values) == 1 or (slopes is None and not self._recent):
+            return Step(
+                point, values, errors, np.zeros((len(values), len(point))), 0 * values[1:], settled
+            )
+        if slopes is None:
+            points, rows = (np.array(x) for x in zip(*self._recent, strict=True))
+            slopes = np.linalg.lstsq(
+                points - points.mean(axis=0), rows - rows.mean(axis=0), rcond=1e-9
+            )[0].T
+        active = values[1:] > -3 * np.linalg.norm(slopes[1:] * stds, axis=1)
+        walls = walls_near(point, oracle.space.lower, oracle.space.upper, np.minimum(stds, 0.01))
+        return Step(
+            point,
+            values,
+            errors,
+            slopes,
+            multipliers(slopes, active, oracle.is_equality, walls),
+            settled,
+        )
