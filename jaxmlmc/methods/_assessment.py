@@ -16,9 +16,10 @@ from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.sampling._kernel import Source, Stream
 from jaxmlmc.sampling._replicates import Replicated
+from jaxmlmc.sampling._summary import Summary
 from jaxmlmc.statistics._base import Anchor, Fit, Raw
 
-_SIGNIFICANT = 2.0  # standard errors of roughness that are put down to noise
+_SIGNIFICANT = 2.8  # standard errors of roughness that are put down to noise
 
 
 class Term(NamedTuple):
@@ -102,10 +103,20 @@ class Part:
         variance = np.einsum("ip,ijp,jp->p", coefficients, summary.covariance, coefficients.conj())
         shares = np.abs(coefficients) ** 2 * np.einsum("iip->ip", summary.covariance)
         shares *= summary.kurtosis > 0
+        # Members that agree may still differ by rounding, which must not pass for a variance.
+        rounding = self._rounding(summary)
+        shares *= shares.sum(axis=0) > rounding
         total = shares.sum(axis=0)
         kurtosis = (shares * summary.kurtosis).sum(axis=0) / np.where(total > 0, total, 1)
         mean = (self.linear.slopes[0] * self._total(term)).sum(axis=0)
+        mean *= (total > 0) | (np.abs(mean) ** 2 > rounding)
         return Measure(mean, np.maximum(variance.real, 0) * (total > 0), kurtosis, summary.count)
+
+    def _rounding(self, summary: Summary) -> np.ndarray:
+        """The variance that rounding gives an influence of the size of the first member's."""
+        spreads = np.einsum("iip->ip", summary.covariance)[: self.bound.size]
+        precision = 32 * np.finfo(self.ledger.job.settings.dtype).eps
+        return float(precision) ** 2 * (np.abs(self.linear.slopes[0]) ** 2 * spreads).sum(axis=0)
 
     @functools.cached_property
     def smoothing_error(self) -> np.ndarray:
@@ -122,7 +133,17 @@ class Part:
         with np.errstate(divide="ignore", invalid="ignore"):
             excess = np.nan_to_num(self.smoothing_error / allowed, nan=0.0, posinf=1e9)
         count = max(self.summaries[term.stream].count for term in self.terms)
-        return Fit(*self.linear.located[leaf], excess, count)  # type: ignore[call-arg]
+        position, mass = self.linear.located[leaf]
+        return Fit(position, mass, excess, count, functools.partial(self._feature_error, leaf))
+
+    def _feature_error(self, leaf: int, most: int) -> np.ndarray:
+        size, own, variance = self.bound.size, self.bound.slices[leaf], np.zeros(())
+        for stream, weights in self.terms:
+            summary, members = self.summaries[stream], len(weights)
+            rows = summary.covariance.reshape(members, size, members, size, -1)
+            mix = np.array([sum(weights), *-np.array(weights[1:])])
+            variance = variance + np.einsum("m,mknkp,n->kp", mix, rows, mix) / min(summary.count, most)
+        return np.sqrt(np.abs(variance[own]))
 
     def retuned(self, allowed: np.ndarray) -> np.ndarray:
         """Better anchors, given the smoothing error that can be allowed at each point."""

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 _RATES = np.geomspace(0.08, 6, 30)[:, None]
-_RATE_PRIOR = -0.5 * (np.log(_RATES) / 0.7) ** 2
+_RATE_PRIOR = -0.5 * (np.log(_RATES) / 0.6) ** 2
 _AMPLITUDES = np.geomspace(3, 1 / 200, 56)
 _WINDOW, _CHUNK = 7, 32
 

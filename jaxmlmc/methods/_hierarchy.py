@@ -17,7 +17,7 @@ from jaxmlmc.sampling._kernel import Source, Stream
 
 BASE_PILOT, PILOT, NEW_LEVEL = 32, 20, 10
 _DEEPEST, _LOOK_AHEAD = 40, 24
-_WORTH_A_LEVEL = 0.9  # Another level takes a compilation, so it must save a tenth.
+_WORTH_A_LEVEL = 0.93  # Another level takes a compilation, so it must save something.
 
 
 def terms_of(levels: Sequence[int], source: Source | None = None) -> list[Term]:
@@ -131,12 +131,31 @@ class Hierarchy:
         finest = self.work.model._finest
         return min(_DEEPEST if finest is None else finest, self.levels[-1] + _LOOK_AHEAD)
 
+    def _bias_ahead(self, tolerance: np.ndarray, level: int) -> np.ndarray:
+        """The bias to expect once this tolerance is met. Where the level differences are lost in
+        their noise, the bias is only a bound, which more samples lower as surely as more levels."""
+        smoothing = np.minimum(self.assessment.smoothing_error, 0.3 * tolerance)
+        if not self.is_open:
+            return smoothing
+        progress = np.minimum(tolerance / np.maximum(self._error, 1e-300), 1)
+        return self.bias(level) * np.sqrt(self._signal + (1 - self._signal) * progress**2) + smoothing
+
+    @functools.cached_property
+    def _error(self) -> np.ndarray:
+        return self.work.error(self.estimate)
+
+    @functools.cached_property
+    def _signal(self) -> np.ndarray:
+        """From 0, if the last level differences are all noise, to 1."""
+        means, errors = (np.abs(x[-2:]) ** 2 for x in self._differences)
+        return (means / np.maximum(means + 4 * errors, 1e-300)).max(axis=0)
+
     def allowed_std(self, tolerance: np.ndarray, level: int) -> tuple[np.ndarray, bool]:
         """The standard error to aim for with this finest level, and whether the target allows it.
 
         Where the bias leaves no room, there is no use in much less noise than bias.
         """
-        bias = self.bias(level) + np.minimum(self.assessment.smoothing_error, 0.3 * tolerance)
+        bias = self._bias_ahead(tolerance, level)
         fits = bias <= 0.95 * tolerance
         allowed = self.work.goal.allowed_std(tolerance, bias, self.estimate.freedom)
         return np.where(fits, 0.997 * allowed, 0.15 * bias), bool(fits.all())
@@ -154,11 +173,11 @@ class Hierarchy:
         return Plan([*self.levels, *added], dict(zip(streams, counts, strict=True)), extra, fits)
 
     def plan(self, tolerance: np.ndarray) -> Plan:
-        """The cheapest plan of any depth. Choosing the depth splits the error into bias and noise."""
+        """The cheapest plan of any depth. Its depth splits the error into bias and noise."""
         top, spent = self.levels[-1], self.work.ledger.spent
         best = None
         for level in range(top, self.deepest + 1):
-            if level < self.deepest and np.any(self.bias(level) > 0.95 * tolerance):
+            if level < self.deepest and np.any(self._bias_ahead(tolerance, level) > 0.95 * tolerance):
                 continue
             plan = self.plan_to(level, tolerance)
             if (

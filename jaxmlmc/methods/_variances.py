@@ -10,10 +10,13 @@ _PRIOR_FREEDOM = 4.0
 
 
 def unseen_jump(assessment: Assessment) -> np.ndarray:
-    """The square of the influence to expect of a rare sample: E[ψ⁴] / E[ψ²] of a level by itself."""
+    """The square of the influence to expect of a rare sample, from the levels by themselves.
+
+    It is variance · (kurtosis + 3), which for an output of two values is their distance squared.
+    """
     known = assessment.each([max(x._jump for x in part.bound.leaves) for part in assessment.parts])
     firsts = (Term(t.stream, (1.0, *[0.0] * (len(t.weights) - 1))) for t in assessment.terms)
-    seen = np.max([m.variance * m.kurtosis for m in map(assessment.measure, firsts)], axis=0)
+    seen = np.max([m.variance * (m.kurtosis + 3) for m in map(assessment.measure, firsts)], axis=0)
     return np.where(seen > 0, seen, known**2)
 
 
@@ -37,7 +40,9 @@ def guarded_variances(
             own = np.where(variance > 0, own, jump / count)
         if decaying and guarded:
             trend = guarded[-1] * decay(guarded)
-            freedom = np.where(variance > 0, 2 * count / np.maximum(kurtosis - 1, 2), 0)
+            # A small sample understates its own kurtosis, so take the coarser level's if higher.
+            coarser = assessment.measure(terms[len(guarded) - 1]).kurtosis
+            freedom = 2 * count / np.maximum(np.maximum(kurtosis, coarser) - 1, 2)
             blend = (_PRIOR_FREEDOM * trend + freedom * own) / (_PRIOR_FREEDOM + freedom)
             own = np.where(variance > 0, np.maximum(own, blend), np.minimum(own, trend))
         guarded.append(own)
@@ -50,4 +55,5 @@ def decay(variances: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         return np.full(np.shape(variances[-1]), 0.5)
     span = min(len(variances) - 1, 3)
     earlier = variances[-1 - span]
-    return np.clip(variances[-1] / np.where(earlier > 0, earlier, 1), 64.0**-span, 1) ** (1 / span)
+    fall = np.clip(variances[-1] / np.where(earlier > 0, earlier, 1), 64.0**-span, 1)
+    return (fall * 0.5**0.5) ** (1 / (span + 0.5))  # One ratio is rough, so lean towards a half.

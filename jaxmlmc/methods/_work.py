@@ -10,6 +10,7 @@ from jaxmlmc.methods._assessment import Assessment, Part, Term, raw_views
 from jaxmlmc.methods._goal import Goal
 from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.methods._method import Estimate, Stop
+from jaxmlmc.methods._variances import unseen_jump
 from jaxmlmc.sampling._kernel import Stream
 from jaxmlmc.sampling._task import Task
 from jaxmlmc.statistics._pure import undefined
@@ -241,12 +242,17 @@ class Work:
             if self._extensions > 3 * _MOST_EXTENSIONS:
                 raise Stop("More samples did not help. Check the levels' coupling with diagnose().")
             return {stream: 2 * count for stream, count in counts.items()}
-        if not self.meets_target(estimate) or estimate.noise is not None:
+        if estimate.noise is not None:
+            return {}
+        matters = 2 * self.error(estimate) > self.goal.tolerance(assessment)
+        short = self._too_few_to_tell(estimate, matters)
+        if short and self.extra_cost(short) < 0.25 * self.remaining:
+            return short
+        if not self.meets_target(estimate):
             return {}
         # A run that stops on a lucky low variance misses its target, so steady the variance first.
-        doubtful = (estimate.freedom < _STEADY) & (
-            2 * self.error(estimate) > self.goal.tolerance(assessment)
-        )
+        kurtosis = assessment.measure(estimate.terms[0]).kurtosis
+        doubtful = matters & (estimate.freedom < np.where(kurtosis > 30, 3 * _STEADY, _STEADY))
         if not doubtful.any() or self._extensions >= _MOST_EXTENSIONS:
             return {}
         self._extensions += 1
@@ -257,6 +263,27 @@ class Work:
             for t, c in zip(estimate.terms, culprits, strict=True)
             if c
         }
+
+    def _too_few_to_tell(self, estimate: Estimate, matters: np.ndarray) -> dict[Stream, float]:
+        """Floors for the differences that no trend vouches for, which may look calmer than they are.
+
+        The samples that move a statistic are one in about its kurtosis, and each difference should
+        have met a few. It should also have met a jump, if jumps are frequent enough to matter.
+        """
+        assessment, ledger = estimate.assessment, self.ledger
+        base, *others = estimate.terms
+        others = others if self.model.levels else others[:2]
+        if not others or not matters.any():
+            return {}
+        rarity = assessment.measure(base).kurtosis[matters].max()
+        aim = np.maximum(estimate.std_error, self.goal.tolerance(assessment) / 2)
+        jumps = (np.sqrt(unseen_jump(assessment)) / np.maximum(aim, 1e-300))[matters].max()
+        floors = {}
+        for place, (stream, _) in enumerate(others):
+            within_means = 0.08 * ledger.spent / ledger.cost(stream) / len(others)
+            floor = max(min(4 * rarity, ledger.count(base.stream) / 4), min(3 * jumps, within_means))
+            floors[stream] = floor / 2 if place else floor
+        return {stream: n for stream, n in floors.items() if n > 1.4 * ledger.count(stream)}
 
     def settle(self, estimate: Estimate) -> bool:
         """Publish the estimate, and draw what it needs to be believed. True if it needed nothing."""

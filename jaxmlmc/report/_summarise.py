@@ -12,7 +12,7 @@ from jaxmlmc.methods._work import Work
 from jaxmlmc.report._result import Level, Result
 from jaxmlmc.statistics._pure import undefined
 
-_SHAKY_FREEDOM, _HIGH_KURTOSIS = 100, 100
+_SHAKY_FREEDOM, _HIGH_KURTOSIS = 50, 100
 
 
 class Shaper:

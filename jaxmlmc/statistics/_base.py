@@ -24,7 +24,7 @@ class Anchor(NamedTuple):
     centre: Any
     scale: Any
     atom: Any  # 1 where the output takes the centre's value again and again
-    sparsity: Any  # dq/dτ, from the raw samples
+    sparsity: Any  # the least dq/dτ to reckon with, from the raw samples
 
     @classmethod
     def at(cls, point: Any, centre: Any = 0.0, scale: Any = 1.0, atom: Any = 0.0) -> "Anchor":
@@ -58,6 +58,7 @@ class Fit:
     mass: np.ndarray  # the probability within one unit of it
     excess: np.ndarray  # the smoothing error over what can be allowed
     count: int  # samples on the base level
+    errors: Callable[[int], np.ndarray]  # of each feature's total, from at most so many a level
 
 
 class Statistic:

@@ -149,8 +149,8 @@ class Quantile(Tail):
     def _finish(self, totals: Array, anchor: Anchor) -> Array:
         u, mass = self._locate(totals, anchor)
         # Near the rim of an atom the density says too little of how far noise moves the quantile.
-        limit = jnp.where(anchor.sparsity > 0, 5 * anchor.sparsity, jnp.inf)
-        sparsity = jnp.clip(anchor.scale / mass, anchor.sparsity / 1.5, limit)
+        limit = jnp.where(anchor.sparsity > 0, 20 * anchor.sparsity, jnp.inf)
+        sparsity = jnp.clip(anchor.scale / mass, anchor.sparsity, limit)
         share = _window.survival(totals, u)
         u = jnp.where(anchor.atom > 0, 0.0, u)
         return anchor.centre + anchor.scale * u + sparsity * (share - lax.stop_gradient(share))
@@ -170,10 +170,12 @@ class Quantile(Tail):
         return 0.15 * self._uneven_slope(totals, tangents, anchor) / self._locate(totals, anchor)[1]
 
     def _retune(self, anchor: Anchor, raw: Raw, fit: Fit) -> Anchor:
-        count = min(raw.members[0][1].shape[1], self._enough)
-        reach = min(3 * math.sqrt(self.tau * self._tail / count), 0.7 * self._nearer)
-        low, high = self._raw_quantiles(raw, [self._tail + reach, self._tail - reach], self._enough)
-        return super()._retune(anchor, raw, fit)._replace(sparsity=(high - low) / (2 * reach))
+        reach = min(3.5 * fit.errors(self._enough)[:4].max(), 0.9 * self._nearer)
+        tails = [self._tail + reach, self._tail, self._tail - reach]
+        low, middle, high = self._raw_quantiles(raw, tails, self._enough)
+        at_rim = self._is_atom(raw, low) | self._is_atom(raw, middle) | self._is_atom(raw, high)
+        rise = np.where(at_rim, np.maximum(high - middle, middle - low), (high - low) / 8)
+        return super()._retune(anchor, raw, fit)._replace(sparsity=rise / max(reach, 1e-12))
 
     def _exact(self, members: list[Member], point: Array) -> Array:
         q, weights = self._pooled(members)
