@@ -3,7 +3,7 @@
 The bias of a level at position x is taken to be A · 2^(−αx), so a difference's mean is that of its
 two ends. Magnitudes are fitted, which also covers differences that change sign. Each may miss the
 model by its sampling error and by a relative misfit, which is larger for coarser levels. The bias
-reported is the root mean square under the posterior of (A, α), so an uncertain rate raises it, and
+reported is the mean under the posterior of (A, α), so an uncertain rate raises it, and
 one lucky small difference does not lower it much.
 """
 
@@ -22,18 +22,18 @@ Position = Callable[[int], float]
 
 @dataclasses.dataclass(frozen=True)
 class Bias:
-    """For each way of placing the levels, E[bias² · 1{α}] on the level `top`, by rate and entry."""
+    """For each way of placing the levels, E[bias · 1{α}] on the level `top`, by rate and entry."""
 
     top: int
-    squares: list[tuple[Position, np.ndarray]]
+    shares: list[tuple[Position, np.ndarray]]
     rate: np.ndarray  # the posterior mean of α, per level
 
     def at(self, level: int) -> np.ndarray:
         parts = (
-            (squares * 4.0 ** (-_RATES * (position(level) - position(self.top)))).sum(axis=0)
-            for position, squares in self.squares
+            (shares * 2.0 ** (-_RATES * (position(level) - position(self.top)))).sum(axis=0)
+            for position, shares in self.shares
         )
-        return np.sqrt(sum(parts, np.zeros(len(self.rate))))
+        return sum(parts, np.zeros(len(self.rate)))
 
 
 def fit_bias(
@@ -51,7 +51,7 @@ def fit_bias(
     top, entries = pairs[-1][0], means.shape[1]
     fines = np.array([fine for fine, _ in pairs])
     misfits = np.minimum(np.hypot(0.1 * 1.5 ** (top - fines), 0.5**fines * 0.8), 0.6)
-    squares, weights = np.zeros((2, len(positions), len(_RATES), entries))
+    shares, weights = np.zeros((2, len(positions), len(_RATES), entries))
     for start in range(0, entries, _CHUNK):
         chunk = slice(start, start + _CHUNK)
         fits = [_fit(pairs, means[:, chunk], errors[:, chunk], misfits, each) for each in positions]
@@ -59,10 +59,10 @@ def fit_bias(
         posterior = np.exp(logs - logs.max(axis=(0, 1, 2)))
         posterior /= posterior.sum(axis=(0, 1, 2))
         weights[..., chunk] = posterior.sum(axis=2)
-        squares[..., chunk] = (posterior * np.array([bias for _, bias in fits]) ** 2).sum(axis=2)
-    squares *= means.any(axis=0)  # An exact scheme. Its variances carry the doubt about that.
+        shares[..., chunk] = (posterior * np.array([bias for _, bias in fits])).sum(axis=2)
+    shares *= means.any(axis=0)  # An exact scheme. Its variances carry the doubt about that.
     return Bias(
-        top, list(zip(positions, squares, strict=True)), (weights * _RATES).sum(axis=(0, 1))
+        top, list(zip(positions, shares, strict=True)), (weights * _RATES).sum(axis=(0, 1))
     )
 
 

@@ -113,10 +113,10 @@ class Hierarchy:
             notes += [f"Levels {skipped} cost more than they save, and were skipped."] * bool(
                 skipped
             )
-        if self.is_open and len(self.pairs) >= 3:
-            means, errors = (x[-3:] for x in self._differences)
-            flips = (np.diff(np.sign(means.real), axis=0) != 0).any(axis=0)
-            if np.any(flips & (np.abs(means.real) > 3 * errors).all(axis=0)):
+        if self.is_open:
+            means, errors = self._differences
+            signs = np.sign(means.real) * (np.abs(means.real) > 3 * errors)
+            if np.any(signs[1:] * signs[:-1] < 0):
                 notes.append(
                     "The level differences change sign. The bias is bounded by their size."
                 )

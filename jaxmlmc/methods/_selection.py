@@ -69,6 +69,7 @@ def _variance(hierarchy: Hierarchy, term: Term) -> np.ndarray:
     likely = (parts.sum(axis=0) + deviations.sum(axis=0) ** 2) / 2
     hopeful = np.maximum(2 * deviations.max(axis=0) - deviations.sum(axis=0), 0) ** 2
     is_noise = (len(parts) == 2) & (np.abs(deviations[-1] - deviations[0]) < 0.2 * deviations[0])
+    is_noise &= parts[0] > 0.02 * hierarchy.variance(Term.between(0))
     return np.where(is_noise, hopeful, likely)
 
 

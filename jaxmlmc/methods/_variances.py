@@ -26,25 +26,26 @@ def guarded_variances(
     """The variance of one sample, for each term and entry.
 
     A variance rests on about count / kurtosis samples, and is raised as if the next were one more
-    of them. A term that has not varied at all is given one unseen jump. If the terms are `decaying`
+    of them. A term that has shown nothing at all is given one unseen jump. If the terms are `decaying`
     level differences, each is also drawn up towards the trend of those before it, as the mode of a
     normal-gamma posterior would be (Collier et al., 2015).
     """
     guarded: list[np.ndarray] = []
     jump = None
     for term in terms:
-        _, variance, kurtosis, count = assessment.measure(term)
+        mean, variance, kurtosis, count = assessment.measure(term)
         own = variance * (1 + np.maximum(kurtosis - 2, 0) / count)
-        if not variance.all():
+        unmoved = (variance == 0) & ((mean == 0) | (len(term.weights) == 1))
+        if unmoved.any():
             jump = unseen_jump(assessment) if jump is None else jump
-            own = np.where(variance > 0, own, jump / count)
+            own = np.where(unmoved, jump / count, own)
         if decaying and guarded:
             trend = guarded[-1] * decay(guarded)
             # A small sample understates its own kurtosis, so take the coarser level's if higher.
             coarser = assessment.measure(terms[len(guarded) - 1]).kurtosis
             freedom = 2 * count / np.maximum(np.maximum(kurtosis, coarser) - 1, 2)
             blend = (_PRIOR_FREEDOM * trend + freedom * own) / (_PRIOR_FREEDOM + freedom)
-            own = np.where(variance > 0, np.maximum(own, blend), np.minimum(own, trend))
+            own = np.where(unmoved, np.minimum(own, trend), np.maximum(own, blend * (variance > 0)))
         guarded.append(own)
     return np.array(guarded)
 

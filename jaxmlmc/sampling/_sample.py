@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
 
 from jaxmlmc import _checks
 from jaxmlmc.model._model import BaseModel, require_model
@@ -64,8 +65,8 @@ def groups_of(model: BaseModel, plan: Sequence[int]) -> dict[Group, int]:
 
 def is_tracing() -> bool:
     with jax.core.eval_context():
-        plain = jax.core.get_opaque_trace_state()
-    return bool(jax.core.get_opaque_trace_state() != plain)
+        plain = core.get_opaque_trace_state()
+    return bool(core.get_opaque_trace_state() != plain)
 
 
 def _as_outputs(layout: Layout, rows: Any) -> Any:

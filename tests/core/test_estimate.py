@@ -109,9 +109,9 @@ def test_summaries_beyond_the_kept_samples_agree_with_the_pure_form():
     assert result.plan[0] > 2**19
     assert result.cost == result.plan[0]
     samples = ml.sample(normal(), 3, result.plan)
-    assert result.value["mean"] == pytest.approx(ml.Mean()(samples), abs=1e-12)
-    assert result.value["cvar"] == pytest.approx(ml.CVaR(0.9)(samples), abs=3e-4)
-    assert result.std_error["cvar"] == pytest.approx(ml.CVaR(0.9).std_error(samples), rel=0.05)
+    assert result.value["mean"] == pytest.approx(float(ml.Mean()(samples)), abs=1e-12)
+    assert result.value["cvar"] == pytest.approx(float(ml.CVaR(0.9)(samples)), abs=3e-4)
+    assert abs(result.std_error["cvar"] / ml.CVaR(0.9).std_error(samples) - 1) < 0.05
 
 
 def test_float32_with_a_large_offset(float32):

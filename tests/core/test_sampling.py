@@ -53,9 +53,23 @@ def test_pure_forms_work_under_jit_vmap_and_grad():
     keys = jax.random.split(jax.random.key(0), 2)
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(risk), (None, 0)))(10.0, keys)
     assert values[0] != values[1]
-    assert values[1] == pytest.approx(risk(10.0, keys[1]), rel=1e-6)
+    np.testing.assert_allclose(values[1], risk(10.0, keys[1]), rtol=1e-6)
     difference = (risk(10.0001, keys[1]) - risk(9.9999, keys[1])) / 0.0002
-    assert slopes[1] == pytest.approx(difference, rel=1e-3)
+    np.testing.assert_allclose(slopes[1], difference, rtol=1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    "names", ["exp log sqrt floor sign square", "arctan arcsin tanh sin cos log1p expm1 cbrt"]
+)
+def test_compiler_options_do_not_change_the_mathematics(names, x64):
+    def simulate(level, inputs, design):
+        return {"u": inputs["u"]} | {name: getattr(jnp, name)(inputs["u"]) for name in names.split()}
+
+    with jax.enable_x64(x64):
+        (drawn,) = jax.device_get(ml.sample(toy(simulate, {"u": ml.Uniform()}), 0, [999]).fine)
+    for name in names.split():
+        np.testing.assert_allclose(drawn[name], getattr(np, name)(drawn["u"]), rtol=1e-5)
 
 
 def test_a_coupled_model_gets_a_key_for_each_sample():
