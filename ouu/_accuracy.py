@@ -30,18 +30,13 @@ _MOST_GROWTH = 8.0
 class Accuracy:
     """The policy of one search.
 
-    Args:
-        part: The share of the budget that this design's measurements may draw on.
-
     Attributes:
         shortfall: Why the user's tolerance is missed, if it is.
     """
 
-    def __init__(
-        self, oracle: Oracle, tol: float | None, stage_length: int, part: float = 1.0
-    ) -> None:
+    def __init__(self, oracle: Oracle, tol: float | None, stage_length: int) -> None:
         self._oracle, self._problem, self._budget = oracle, oracle.problem, oracle.budget
-        self.tol, self._stage_length, self._part = tol, stage_length, part
+        self.tol, self._stage_length = tol, stage_length
         self._first = len(self._problem.objectives)
         self._start: float | None = None
         self._gain = 0.0
@@ -69,7 +64,7 @@ class Accuracy:
         if self.tol is not None:
             wanted = self.tol
         elif self.fills_budget:
-            wanted = 0.05 * noise * math.sqrt(oracle.point_cost / (self._part * self._budget.total))
+            wanted = 0.05 * noise * math.sqrt(oracle.point_cost / self._budget.total)
         else:
             wanted = noise * math.sqrt(oracle.samples / _USUAL_SAMPLES) / 3
         oracle.tolerance = max(wanted if self.tol else min(wanted, 1e-3 * self._gain), rounding)
@@ -135,7 +130,10 @@ class Accuracy:
 
     def by_statistic(self, targets: np.ndarray, first: int = 0) -> dict[int, float]:
         """The strictest target of each statistic, from the `first` quantity on."""
-        rows = np.concatenate([np.broadcast_to(targets[0], self._first), targets[1:]])
+        weights = np.ones(1) if self._oracle.weights is None else self._oracle.weights
+        rows = np.concatenate(
+            [np.minimum(targets[0] / weights / len(weights), ANY_ERROR), targets[1:]]
+        )
         return {
             k: float(np.min(rows[self._problem.owner == k], initial=ANY_ERROR))
             for k in self._problem.statistics
@@ -153,7 +151,7 @@ class Accuracy:
 
     def _check_growth(self, step: Step) -> float:
         """The cost of the final check over that of a point of the search."""
-        by_budget = CHECK_SHARE * self._part * self._budget.total / self._oracle.point_cost
+        by_budget = CHECK_SHARE * self._budget.total / self._oracle.point_cost
         if self.fills_budget:
             return by_budget if step.errors.any() else 0.0
         return min(float(np.max(step.errors / self.targets(step)) ** 2), by_budget)
@@ -161,8 +159,8 @@ class Accuracy:
     def room(self) -> float:
         """The most growth that leaves the next stage enough cost and time."""
         oracle, budget = self._oracle, self._budget
-        by_cost = budget.cost_left(self.share * budget.horizon) / oracle.point_cost
-        by_time = budget.time_left(self.share * budget.horizon) / max(oracle.seconds, 1e-9)
+        by_cost = budget.cost_left(self.share) / oracle.point_cost
+        by_time = budget.time_left(self.share) / max(oracle.seconds, 1e-9)
         most = _MOST_SAMPLES if self.tol or self.fills_budget else 3 * _USUAL_SAMPLES
         return min(min(by_cost, by_time) / (self._stage_length + 1), most / oracle.samples)
 
@@ -185,7 +183,7 @@ class Accuracy:
         binding = self.binding(step).any()
         oracle.advance(step.point, growth, plan)
         self._is_levelled = True
-        cost = min(_LEVEL_SHARE * self._part * budget.total, budget.cost_left(self.share))
+        cost = min(_LEVEL_SHARE * budget.total, budget.cost_left(self.share))
         if binding and cost > 2 * oracle.point_cost and (self.fills_budget or needed.any()):
             levels = self.measure_levels(step, 5, cost, _LEVEL_SHARE * budget.max_time)
             own = oracle.evaluate([step.point], trusted=True)
@@ -200,7 +198,7 @@ class Accuracy:
         oracle, budget, self._is_deep = self._oracle, self._budget, True
         assert oracle.plan is not None
         rmse = None if self.fills_budget else self.by_statistic(self.targets(step, 1.5))
-        cost = min(0.1 * self._part * budget.total, budget.cost_left(self.share) / 2)
+        cost = min(0.1 * budget.total, budget.cost_left(self.share) / 2)
         try:
             plan = oracle.estimate(
                 self._problem.statistics, step.point, rmse, cost, 0.1 * budget.max_time

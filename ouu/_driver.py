@@ -86,11 +86,11 @@ class Search:
             self._point, values, errors, np.zeros((len(values), len(self._point))), 0 * values[1:]
         )
 
-    def run(self) -> None:
+    def run(self, may_refine: bool = True) -> None:
         """Go on until the samples are good enough and the method has settled, or a limit is hit."""
         oracle, budget = self._oracle, self._oracle.budget
         most = oracle.count + 20_000 + 500 * self._method._stage_length(oracle.space.size)
-        budget.share = self.accuracy.share * budget.horizon
+        budget.share = self.accuracy.share
         try:
             for turn, step in enumerate(self._steps):
                 self._latest = [step]
@@ -108,9 +108,9 @@ class Search:
                         f"{self._method!r} did not settle within {oracle.count:,} designs. Check "
                         "that the objective has an optimum, or try another method."
                     )
-                if step.settled and not self.accuracy.refine(step):
+                if step.settled and not (may_refine and self.accuracy.refine(step)):
                     return
-                budget.share = self.accuracy.share * budget.horizon
+                budget.share = self.accuracy.share
         except Exhausted as reason:
             self.stopped = str(reason)
 
@@ -179,7 +179,7 @@ def optimize(
             search.retreat(error)
         except Exhausted:
             break
-    misses = _misses(search, found, journal)
+    misses = _misses(search, found)
     return Result(
         x=oracle.space.design(placement.point),
         value=float(found.values[0]),
@@ -206,7 +206,7 @@ def _has_misled(step: Step, expected: float, found: Check, oracle: Oracle) -> bo
     )
 
 
-def _misses(search: Search, found: Check, journal: Journal) -> list[str]:
+def _misses(search: Search, found: Check) -> list[str]:
     accuracy, misses = search.accuracy, []
     # A budget by itself is there to be spent, so that is no miss once the search has settled.
     is_enough = accuracy.fills_budget and accuracy.has_settled and "budget" in str(search.stopped)
@@ -218,18 +218,16 @@ def _misses(search: Search, found: Check, journal: Journal) -> list[str]:
         misses.append(accuracy.shortfall)
     elif found.shortfall:
         misses.append(found.shortfall)
-    if not found.feasible:
-        broken = [
-            f"{x.name} is {x._shown}, and must be {x.limits}"
-            for x in found.constraints
-            if not x.satisfied
-        ]
-        misses.append(
-            "No design was found that meets the constraints with the confidence asked for, and "
-            f"this one violates them least: {'; '.join(broken)}. Relax them, widen the bounds, or "
-            "start elsewhere."
-        )
-    return misses
+    return misses + describe_violations(found)
+
+
+def describe_violations(found: Check) -> list[str]:
+    broken = [x for x in found.constraints if not x.satisfied]
+    details = "; ".join(f"{x.name} is {x._shown}, and must be {x.limits}" for x in broken)
+    return [
+        "No feasible design was found at the confidence asked for. This one violates the "
+        f"constraints least: {details}. Relax them, widen the bounds, or start elsewhere."
+    ] * bool(broken)
 
 
 def describe_failures(oracle: Oracle) -> list[str]:

@@ -173,3 +173,52 @@ class Result(Report):
             rows if self.constraints else [row[:2] for row in rows],
             [f"Warning: {warning}" for warning in self.warnings],
         )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Front(Report):
+    """The designs that `pareto` found, in order of the first objective. None dominates another.
+
+    Attributes:
+        x: Shaped like x0, with one more axis in front: a row for each design.
+        values, rmse: From fresh samples, of shape (designs, objectives).
+        constraints: For each design, a `ConstraintEstimate` for each constraint.
+        feasible: Whether the designs satisfy them. If not, there is one: the least violating.
+        objectives: Their names.
+        converged, cost, history, method, failures, warnings: As in `Result`.
+    """
+
+    x: Any
+    values: np.ndarray
+    rmse: np.ndarray
+    constraints: tuple[tuple[ConstraintEstimate, ...], ...]
+    feasible: bool
+    converged: bool
+    cost: float
+    history: tuple[Iteration, ...]
+    objectives: tuple[str, ...]
+    method: str
+    failures: tuple[Failure, ...]
+    warnings: tuple[str, ...]
+
+    def design(self, index: int) -> Any:
+        """One design, shaped like x0."""
+        return jax.tree.map(lambda rows: rows[index], self.x)
+
+    def plot(self) -> "Figure":
+        """The front with its error bars, for each pair of objectives."""
+        from ouu._plots import plot_front
+
+        return plot_front(self)
+
+    def _layout(self) -> tuple[list[str], list[list[str]], list[str]]:
+        status = "converged" if self.converged else "NOT converged"
+        rows = [
+            [str(k), *map(with_error, values, errors), show_design(self.design(k))]
+            for k, (values, errors) in enumerate(zip(self.values, self.rmse, strict=True))
+        ]
+        return (
+            [f"{self.method}: {status}, at a cost of {self.cost:.4g}."],
+            [["", *self.objectives, "design"], *rows],
+            [f"Warning: {warning}" for warning in self.warnings],
+        )

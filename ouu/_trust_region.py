@@ -11,7 +11,7 @@ from ouu._local import Merit, multipliers, sampling_loss, walls_near
 from ouu._method import Method, Step
 from ouu._oracle import Oracle
 from ouu._quadratic import Quadratic, best_step, interpolate, least_violating, spanning
-from ouu._survey import Survey
+from ouu._survey import Record, Stencil, Survey
 
 _POISED, _REMEMBERED = 3.0, 6.0  # radii within which points span the space, and enter the model
 _RESOLVED = (
@@ -86,7 +86,7 @@ class _Region:
         self._misses, self._has_seen_change = 0, False
 
     @property
-    def stencil(self):  # type: ignore[no-untyped-def]
+    def stencil(self) -> Stencil:
         return self._survey.stencil
 
     @property
@@ -118,7 +118,7 @@ class _Region:
         self.here = self._survey.lay_stencil(self.here.point, radius, self.here)
         self._radius, self._misses = max(min(self._radius, 8 * radius), radius), 0
 
-    def _nearby(self) -> tuple[list, np.ndarray]:
+    def _nearby(self) -> tuple[list[Record], np.ndarray]:
         reach = _REMEMBERED * max(self._radius, self.stencil.radius * self._is_fresh)
         near = self.here.values[1:] > -10 * np.abs(self.stencil.rises[1:]).sum(axis=1)
         return self._survey.around(self.here, reach, np.append(True, near))
