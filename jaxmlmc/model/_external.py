@@ -16,7 +16,7 @@ NO_GRADIENT_REMEDY = (
 
 
 class Fatal(Exception):
-    """Carries an error that is no fault of one sample, so that it is neither retried nor skipped."""
+    """Carries an error that is no fault of one sample, so it is neither retried nor skipped."""
 
     def __init__(self, error: Exception) -> None:
         super().__init__(error)
@@ -24,12 +24,12 @@ class Fatal(Exception):
 
 
 class ExternalModel(Model):
-    """A simulator in plain Python, which may run any program. It gets the inputs that `Model` would.
+    """A simulator in plain Python, which may run any program. Its inputs are those of `Model`.
 
-    `simulate(level, inputs, design)` is called once for each level of each sample, with NumPy values
-    in float64. It returns a number, an array, or a dict of them. An exception, NaN or infinity is a
-    failure of that sample, which `on_failure` deals with. Without an `executor`, the calls are made
-    one by one in the caller's thread.
+    `simulate(level, inputs, design)` is called once for each level of each sample, with NumPy
+    values in float64. It returns a number, an array, or a dict of them. An exception, NaN or
+    infinity is a failure of that sample, which `on_failure` deals with. Without an `executor`, the
+    calls are made one by one in the caller's thread.
 
     Args:
         gradient: `gradient(level, inputs, design)` returns the output's derivative by the design,
@@ -93,6 +93,7 @@ class ExternalModel(Model):
     ) -> list[np.ndarray]:
         """For each output named in `sizes`, its derivative as (its size, the design's size)."""
         assert self.gradient is not None
+        structure: Any
         leaves, structure = jax.tree.flatten(design)
         given = self.gradient(level, inputs, design)
 

@@ -48,7 +48,7 @@ class Server:
             raise Fatal(ConnectionError(f"{failure} Check the server's log.")) from None
 
     def compute(self, route: str, body: Any, read: Callable[[Any], T]) -> T:
-        """Have the model run. `read` takes the answer apart, and raises if it is not as it should be."""
+        """Have the model run. `read` takes the answer apart, and raises if it is malformed."""
         return self._ask(route, body, read, self.timeout)
 
     def _ask(self, route: str, body: Any, read: Callable[[Any], T], timeout: float) -> T:

@@ -18,7 +18,7 @@ Config = Mapping[str, Any]
 
 
 class UMBridgeModel(ExternalModel):
-    """A model that a UM-Bridge server runs. `Gradient` uses the server's derivatives, if it has any.
+    """A model that a UM-Bridge server runs. `Gradient` uses the server's own derivatives.
 
     The inputs, in the order of the dict, and then the design are laid end to end, and cut into the
     vectors that the server takes. The server is first contacted when a sample is needed.

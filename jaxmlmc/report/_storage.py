@@ -34,7 +34,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         os.replace(draft, target)
     except OSError as error:
         raise type(error)(
-            f"The result cannot be saved as {os.fspath(path)}: {error.strerror}. Nothing was changed."
+            f"The result cannot be saved as {os.fspath(path)}: {error.strerror}. "
+            "Nothing was changed."
         ) from None
     finally:
         with contextlib.suppress(OSError):

@@ -93,7 +93,7 @@ class _Simulator:
         for name, column in self._arrays:
             inputs[name] = column[index].copy()
         leaves = [leaf.copy() if leaf.ndim else leaf[()] for leaf in self._leaves]
-        return inputs, self._structure.unflatten(leaves)
+        return inputs, jax.tree.unflatten(self._structure, leaves)
 
     def _flatten(self, output: Any) -> np.ndarray:
         try:

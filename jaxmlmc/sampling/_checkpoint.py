@@ -7,15 +7,15 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmlmc._errors import AccuracyWarning
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.sampling import _fingerprint
 from jaxmlmc.sampling._journal import Journal
-from jaxmlmc.sampling._kernel import Job, Stream
+from jaxmlmc.sampling._kernel import Job
 from jaxmlmc.sampling._piece import Piece
+from jaxmlmc.sampling._recheck import SavedLane, choose_checks
 from jaxmlmc.sampling._records import job_record, piece_record, read_piece, unpack
 from jaxmlmc.sampling._task import Batch, Task
 
@@ -23,7 +23,7 @@ Probe = Callable[[list[Task]], list[Batch]]
 
 # On another processor, an optimizer's designs may come out a few roundings apart.
 _SAME_DESIGN = 1e-11
-_SAME_OUTPUT = 1e-4  # of the range of the outputs
+_SEARCHED_RECORDS = 256  # of a lane, for a sample to try a changed model on
 
 
 @dataclasses.dataclass
@@ -68,7 +68,7 @@ class Checkpoint:
         self._journal.sync()
 
     def admit(self, requests: Sequence[Task], probe: Probe) -> None:
-        """Call this before each round of requests. The first must be of the run that the file holds."""
+        """Call this before each round of requests. The first must be of the file's own run."""
         self._known.clear()
         if self._is_admitted:
             return
@@ -119,7 +119,7 @@ class Checkpoint:
             self._append(*piece_record(number, piece))
 
     def pardon(self, jobs: Sequence[Job]) -> None:
-        """Have the samples that failed in these jobs evaluated again, when next they are asked for."""
+        """Have the samples that failed in these jobs evaluated again, when next asked for."""
         numbers = {self._job_number(job, create=False) for job in jobs} & self._failed_jobs
         if numbers:
             self._append({"kind": "pardon", "jobs": sorted(numbers)})
@@ -235,79 +235,36 @@ class Checkpoint:
             raise refusal(f" from {self._traits['version']!r}")
         if not any(lane.records for lane in self._lanes):
             return
-        checks = self._checks(requests)
+        checks = choose_checks(self._model, requests, self._raw_lanes())
         if checks is None:
             raise refusal("")
-        for (task, piece, members), batch in zip(
-            checks, probe([x[0] for x in checks]), strict=True
-        ):
-            if not _repeats(batch, piece, members):
-                level = task.stream.group[members][0]
-                raise refusal(f", and level {level} gives another output for sample {task.start}")
+        tasks = {id(check.task): check.task for check in checks}
+        batches = dict(zip(tasks, probe(list(tasks.values())), strict=True))
+        for check in checks:
+            if not check.is_met_by(batches[id(check.task)]):
+                sample = check.task.start
+                raise refusal(f", and level {check.level} gives another output for sample {sample}")
         if checks:
             warnings.warn(
                 f"The model is not as it was when {self._journal.name} was written: {what} "
-                f"changed. It repeats the {len(checks)} saved samples that were tried, so all are "
+                f"changed. It repeats the {len(tasks)} saved samples that were tried, so all are "
                 "kept. If other samples would change, start with a new checkpoint.",
                 AccuracyWarning,
                 stacklevel=2,
             )
 
-    def _checks(self, requests: Sequence[Task]) -> list[tuple[Task, Piece, slice]] | None:
-        """For each level, a saved sample that stands out, with the piece and the members it is in.
+    def _raw_lanes(self) -> Iterator[SavedLane]:
+        def first_pieces(lane: _Lane) -> Iterator[Piece]:
+            for _, _, offset in lane.records[:_SEARCHED_RECORDS]:
+                yield from self._read(lane, offset)
 
-        None if there are samples, but none that this run is able to ask for.
-        """
-        ours, structure = job_record(requests[0].job)[0], jax.tree.structure(requests[0].job.design)
-        sources = {r.stream.source and repr(r.stream.source): r.stream.source for r in requests}
-        checks, tried, has_samples = [], set(), False
         for lane in self._lanes:
-            about, (job, design) = lane.description, self._jobs[lane.description["job"]]
-            group = tuple(tuple(x) if isinstance(x, list) else x for x in about["levels"])
-            members = slice(None) if about["member"] is None else slice(about["member"], None)
-            levels = group[members][: None if about["member"] is None else 1]
-            if about["summaries"] or tried.issuperset(levels):
-                continue
-            pieces = (piece for x in lane.records[:256] for piece in self._read(lane, x[2]))
-            good = [run for piece in pieces for run in piece.without_failures()]
-            has_samples |= bool(good)
-            finest = self._model._finest
-            fits = job["design"] == ours["design"] and job["arrays"] == ours["arrays"]
-            can_ask = about["points"] in {None, *sources} and (
-                finest is None or np.max(group) <= finest
-            )
-            if not (good and fits and can_ask):
-                continue
-            tried.update(levels)
-            values = np.concatenate([piece.values for piece in good], axis=-1)  # type: ignore[misc]
-            samples = np.concatenate([np.arange(piece.start, piece.end) for piece in good])
-            index = int(np.argmax(np.abs(values).sum(axis=(0, 1))))
-            rebuilt = Job(
-                tuple(job["key"]),
-                structure.unflatten(unpack(job["arrays"], design)),
-                requests[0].job.settings,
-                tuple(job["gradients"]),
-            )
-            task = Task(
-                rebuilt, Stream(group, sources.get(about["points"])), int(samples[index]), 1
-            )
-            # The sample to repeat goes first. The others tell how large a difference matters.
-            saved = dataclasses.replace(good[0], values=np.roll(values, -index, axis=-1))
-            checks.append((task, saved, members))
-        return checks if checks or not has_samples else None
+            if not lane.description["summaries"]:
+                job, design = self._jobs[lane.description["job"]]
+                yield SavedLane(lane.description, job, design, first_pieces(lane))
 
 
 def _has_failures(lane: _Lane, description: dict[str, Any], data: bytes) -> bool:
     if "failures" in description or lane.description["summaries"]:
         return "failures" in description
     return not np.isfinite(np.frombuffer(data, description["arrays"][0][0])).all()
-
-
-def _repeats(batch: Batch, saved: Piece, members: slice) -> bool:
-    assert saved.values is not None
-    if batch.failed or batch.values is None or batch.layout != saved.layout:
-        return False
-    old, new = saved.values[..., 0], batch.values[members][: len(saved.values), :, 0]
-    rounding = 64 * np.finfo(old.dtype).eps * np.abs(old)
-    allowed = _SAME_OUTPUT * np.ptp(saved.values, axis=-1) + rounding
-    return old.shape == new.shape and bool(np.all(np.abs(new - old) <= allowed))

@@ -17,7 +17,7 @@ Devices = tuple[Any, ...]
 
 
 class ShardedKernel:
-    """A kernel's program under `shard_map`. It is compiled once, and no device waits for another."""
+    """A kernel's program under `shard_map`. It compiles once, and devices exchange nothing."""
 
     def __init__(self, kernel: Kernel, job: Job, devices: Devices) -> None:
         self._kernel, self._devices = kernel, devices

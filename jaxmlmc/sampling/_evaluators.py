@@ -10,12 +10,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxmlmc._errors import SampleError
 from jaxmlmc.model._external import ExternalModel
 from jaxmlmc.model._inputs import Level
-from jaxmlmc.model._model import BaseModel
+from jaxmlmc.model._model import BaseModel, Model
 from jaxmlmc.sampling._calls import Calls, require_steady
 from jaxmlmc.sampling._kernel import Job, Stream, inputs_of, kernel_for
 from jaxmlmc.sampling._parcel import Parcel
@@ -149,7 +148,7 @@ class _Chunks:
 
 
 class External(Evaluator):
-    """For an external model. Inputs are drawn here, and each level of a sample is its own errand."""
+    """For an external model. Inputs are drawn here, and a sample's levels are sent apart."""
 
     def __init__(self, model: ExternalModel, attempts: int) -> None:
         self._model, self._attempts = model, attempts
@@ -233,7 +232,7 @@ def _plain(job: Job) -> Job:
     return dataclasses.replace(job, design=None, differentiate=())
 
 
-class _Echo(BaseModel):
+class _Echo(Model):
     """A model whose outputs are another's inputs, so that they are drawn just as `Model` does it.
 
     Attributes:
@@ -241,23 +240,22 @@ class _Echo(BaseModel):
     """
 
     def __init__(self, model: ExternalModel) -> None:
-        super().__init__(None, None, None, model.index_dim)
-        self._model, self.full_precision = model, model.full_precision
+        super().__init__(
+            model.simulate,
+            model.inputs,
+            index_dim=model.index_dim,
+            coarse=model.coarse,
+            full_precision=model.full_precision,
+        )
         self.shapes: dict[Any, list[dict[str, tuple[int, ...]]]] = {}
 
-    def _noise_sizes(self, group: Sequence[Level]) -> tuple[int, int]:
-        return self._model._noise_sizes(group)
-
-    def _realise(self, group: Sequence[Level], normals: Array, uniforms: Array) -> list[Any]:
-        return self._model._realise(group, normals, uniforms)
+    @property
+    def _couples_any_levels(self) -> bool:
+        return False  # So a group is traced as a whole, and its members are padded alike.
 
     def _evaluate(self, group: Sequence[Level], inputs: list[Any], design: Any) -> list[Any]:
-        members = [{name: each[name] for name in self._model.inputs} for each in inputs]
+        members = [{name: each[name] for name in self.inputs} for each in inputs]
         self.shapes[tuple(group)] = [{k: x.shape for k, x in each.items()} for each in members]
         rows = [jnp.concatenate([*map(jnp.ravel, each.values()), jnp.zeros(0)]) for each in members]
         width = max(1, *map(len, rows))
         return [jnp.pad(row, (0, width - len(row))) for row in rows]
-
-    def __getattr__(self, name: str) -> Any:
-        """A source of points may ask a model about its inputs."""
-        return getattr(self.__dict__["_model"], name)

@@ -147,8 +147,7 @@ def _tokens(value: Any, depth: int) -> Iterator[bytes]:
         yield f"{value.dtype}{value.shape}".encode()
         yield np.asarray(value).tobytes()
     elif isinstance(value, _PLAIN):
-        is_long = isinstance(value, int) and abs(value) > 2**64
-        yield (hex(value) if is_long else repr(value)).encode(errors="replace")
+        yield (hex(value) if isinstance(value, int) else repr(value)).encode(errors="replace")
     elif isinstance(value, types.CodeType):
         yield value.co_code
         yield from _tokens((value.co_names, value.co_consts), depth - 1)

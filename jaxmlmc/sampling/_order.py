@@ -82,7 +82,7 @@ class Order:
             lane.gaps = collections.deque((a, min(b, limit)) for a, b in lane.gaps if a < limit)
 
     def take(self) -> tuple[Task, list[list[Piece]]] | None:
-        """The next samples that are complete, if any. Summaries come one by one, as they were made."""
+        """The next samples that are complete, if any. Summaries come one by one."""
         start, end = self.position, min(lane.ready_end for lane in self.lanes)
         if end == start:
             return None

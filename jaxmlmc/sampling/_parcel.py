@@ -10,7 +10,7 @@ _SMALL = 2**16  # bytes that are sent along every time, rather than on demand
 _KEPT = 16
 
 # A model that stays here keeps its compiled programs from one errand to the next.
-_opened: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
+_opened: collections.OrderedDict[bytes | None, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
