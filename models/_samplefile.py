@@ -146,10 +146,15 @@ class _Table:
             if header := _as_header(line):
                 found = header
             elif found and line.strip(_SEPARATORS + "\n") and not line.startswith("# "):
-                if found[0] != " " or sum(word[0] in "0123456789+-." for word in line.split()) > 1:
+                if found[0] != " " and not re.search(r"(?<![\w^])\d", line):
+                    pass  # a row of units
+                elif (
+                    found[0] != " " or sum(word[0] in "0123456789+-." for word in line.split()) > 1
+                ):
                     self.unread = line
                     break
-                found = None
+                else:
+                    found = None
             self.row += 1
         if found is None:
             raise FileError(

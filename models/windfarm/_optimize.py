@@ -93,7 +93,7 @@ def optimize_yaw(
         if method == "sweep":
             yaw = refine(winds, yaw, max_yaw, report)
         else:
-            options = {"key": seeds[1], "tol": target, "bounds": (-max_yaw, max_yaw)}
+            options = {"key": seeds[1], "tol": target / 4, "bounds": (-max_yaw, max_yaw)}
             model = power_model(farm, wind, solved)
             yaw, converged = _maximize(model, objective, yaw, method, checkpoint, report, options)
         report(yaw, "checking", None)
@@ -171,13 +171,17 @@ def _maximize(
 ) -> tuple[np.ndarray, bool]:
     import ouu
 
-    kinds = {"gradient": ouu.GradientDescent, "trust-region": ouu.TrustRegion, "cmaes": ouu.CMAES}
+    kinds: Any = {
+        "gradient": ouu.GradientDescent,
+        "trust-region": ouu.TrustRegion,
+        "cmaes": ouu.CMAES,
+    }
     report(start, "refining", None)
     best = ouu.maximize(
         model,
         objective,
         start,
-        method=kinds[method](),
+        method=kinds[method](step=0.06),
         checkpoint=None if checkpoint is None else f"{os.fspath(checkpoint)}.search",
         callback=lambda step: report(np.asarray(step.x, float), "refining", None),
         progress=False,

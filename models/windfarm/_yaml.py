@@ -4,6 +4,7 @@ Only the tree of nodes is built, never Python objects, so a file cannot run code
 multiply it.
 """
 
+import contextlib
 import difflib
 import math
 import re
@@ -192,8 +193,15 @@ def read_yaml(file: Path) -> Value:
 
 
 def _parse(file: Path) -> yaml.Node:
-    # YAML forbids tabs as indentation, but editors insert them.
-    text = read_text(file, max_bytes=MAX_BYTES).expandtabs(8)
+    text = read_text(file, max_bytes=MAX_BYTES)
+    # YAML forbids tabs as indentation, but editors insert them, for any number of spaces.
+    for width in (2, 4) if "\t" in text else ():
+        with contextlib.suppress(FileError):
+            return _compose(text.expandtabs(width), file)
+    return _compose(text.expandtabs(8), file)
+
+
+def _compose(text: str, file: Path) -> yaml.Node:
     try:
         depth = 0
         for event in yaml.parse(text, _Loader):  # composing recurses, so look before it does

@@ -39,6 +39,7 @@ SPELLINGS = {
     "classic mac": lambda text: text.replace("\n", "\r"),
     "titles": lambda text: "Größe of level and fine runs\nrun 7, März\n\n" + text,
     "header": lambda text: text.replace("level,fine,coarse,cost", "# Level, FINE ,Coarse,Cost (s)"),
+    "units": lambda text: text.replace("cost\n", "cost\n-,m^2,m2,s\n"),
     "empty rows": lambda text: text.replace("\n", "\n\n,,,\n"),
     "fortran": lambda text: text.replace("-0.001", "-1.0D-3").replace("2.25", "0.225d+01"),
     "r": lambda text: text.replace(",,", ",NA,"),
