@@ -26,7 +26,7 @@ class History(NamedTuple):
     gram: Float[Array, "depth depth"]
     last_correction: Float[Array, " n"]
     last_step: Float[Array, " n"]
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
 
     @classmethod
     def empty(cls, size: int) -> History:
@@ -40,7 +40,7 @@ def accelerated(history: History, correction: Array, mix: Array) -> tuple[Array,
 
     Unless `mix`, the step is the plain correction, and the oldest difference is just forgotten.
     """
-    slot = history.count % _DEPTH
+    slot = history.steps % _DEPTH
     change = jnp.where(mix, correction - history.last_correction, 0)
     corrections = history.corrections.at[slot].set(change)
     targets = history.targets.at[slot].set(jnp.where(mix, history.last_step + change, 0))
@@ -50,4 +50,4 @@ def accelerated(history: History, correction: Array, mix: Array) -> tuple[Array,
     ridge = np.eye(_DEPTH, dtype=np.float32) * (_RIDGE * gram + 1e-30)
     weights = inverses((gram + ridge)[..., None])[..., 0] @ (corrections @ correction)
     step = correction - jnp.where(mix, total(weights[k] * targets[k] for k in range(_DEPTH)), 0)
-    return step, History(corrections, targets, gram, correction, step, history.count + 1)
+    return step, History(corrections, targets, gram, correction, step, history.steps + 1)

@@ -78,7 +78,7 @@ def columnwise(function: Callable[..., Array]) -> Callable[..., Array]:
             return jax.jvp(lambda *inputs: function(fixed, *inputs), arrays, tangents)
 
         value, jacobian = jax.vmap(slope, out_axes=(None, 0))(
-            np.eye(ends[-1], dtype=arrays[0].dtype)
+            jnp.eye(ends[-1], dtype=arrays[0].dtype)
         )
         return value, [jacobian, *(array[:, :0] for array in arrays)]
 

@@ -44,7 +44,7 @@ def robust_design(
     mach: tuple[float, float] = (0.70, 0.80),
     lift: float = 0.5,
     levels: int = 2,
-    budget: float = 4000.0,
+    budget: float = 3000.0,
     **options: Any,
 ) -> Design:
     """The shape, no thinner than `section`, that minimises `risk` of the drag of `trimmed_drag`.

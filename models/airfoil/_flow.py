@@ -10,12 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from . import _multigrid as multigrid
 from ._compiled import jit_by_level
-from ._grid import grid_shape, is_meshable, mesh, nodes
+from ._grid import grid_shape, is_meshable, nodes
 from ._scheme import GAMMA, forces, wall_pressure
 from ._section import STATIONS, Section
-from ._steady import Controls, Problem, steady_flow
+from ._sequence import sequenced_flow
 
 MACH_RANGE = (0.2, 0.9)
 """The free-stream Mach numbers that `solve` accepts."""
@@ -115,14 +114,12 @@ def _solve(
     level: int,
 ) -> Flow:
     points = nodes(section, level)
-    grid, meshed = mesh(points), is_meshable(section, points)
+    meshed = is_meshable(section, points)
     guess = jax.lax.stop_gradient(_thin_airfoil_alpha(section, mach, setting))
     alpha = jnp.where(trim, guess, jnp.radians(setting))
-    allowed = meshed & _within(mach, MACH_RANGE)
-    sides = multigrid.sides(jax.lax.stop_gradient(points))
-    state, alpha, residual, iterations = steady_flow(
-        Problem(grid, mach, alpha, setting),
-        Controls(sides, trim, tolerance, jnp.where(allowed, max_iterations, 0)),
+    limit = jnp.where(meshed & _within(mach, MACH_RANGE), max_iterations, 0)
+    grid, (state, alpha, residual, iterations) = sequenced_flow(
+        points, mach, alpha, setting, trim, tolerance, limit
     )
     degrees = jnp.degrees(alpha)
     converged = (residual <= tolerance) & _within(degrees, ALPHA_RANGE)

@@ -36,7 +36,7 @@ def pressure_taps() -> np.ndarray:
 
 
 def _check_levels(levels: int) -> None:
-    require_count(1, levels=levels)
+    require_count(1, levels=levels, block_size=1)
     grid_shape(levels - 1)
 
 
@@ -87,7 +87,7 @@ def uncertain_flow(
 
     shapes = {"mach": (), "alpha": (), "shape": (3, 2)}
     inputs = {name: ml.TruncatedNormal(0, 1, -_CUT, _CUT, shape=s) for name, s in shapes.items()}
-    return ml.Model(simulate, inputs, cost=flow_cost, levels=levels)
+    return ml.Model(simulate, inputs, cost=flow_cost, levels=levels, block_size=1)
 
 
 def trimmed_drag(
@@ -110,7 +110,9 @@ def trimmed_drag(
             shape = reshape(section, design)
         return solve(shape, inputs["mach"], lift=lift, level=level).cd
 
-    return ml.Model(simulate, {"mach": _mach_input(mach)}, cost=flow_cost, levels=levels)
+    return ml.Model(
+        simulate, {"mach": _mach_input(mach)}, cost=flow_cost, levels=levels, block_size=1
+    )
 
 
 def lift_and_drag(
@@ -135,4 +137,4 @@ def lift_and_drag(
         return {"cl": flow.cl, "cd": flow.cd}
 
     inputs = {"mach": _mach_input(mach), "alpha": ml.Beta(2.0, 2.0, -1.0, 1.0)}
-    return ml.Model(simulate, inputs, cost=flow_cost, levels=levels)
+    return ml.Model(simulate, inputs, cost=flow_cost, levels=levels, block_size=1)

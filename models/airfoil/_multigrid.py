@@ -2,7 +2,7 @@
 
 The Jacobian of first-order upwinding couples a cell to its four neighbours by 4 × 4 blocks. One
 multigrid cycle solves it roughly: cells merge in fours, and block Jacobi sweeps smooth. This only
-steers the iteration and never enters the answer, so it runs in float32.
+steers the iteration and never enters the answer, so it runs in low precision.
 
 The cells of all grids stand in one row, spoke after spoke, so that a single set of kernels builds
 every block, and a neighbour is always a fixed distance away.
@@ -25,7 +25,7 @@ from ._grid import face_geometry
 from ._scheme import Face, State
 
 _SWEEPS = 8  # on the finest grid
-_MORE_SWEEPS = 4  # on each coarser one, where they are cheap
+_MORE_SWEEPS = 1.6  # times as many on each coarser one, where they are cheap
 _DAMPING = 0.85
 _COARSEST = 2  # rings
 
@@ -102,7 +102,7 @@ def preconditioner(
     else:
         neighbours = face.waves((face.speeds() - face.absolute_speeds()) / 2, unit)
     coupling = total(inverse[:, k, None, None] * neighbours[k] for k in range(4))
-    coupling = jnp.where(layout.boundary, 0, coupling)
+    coupling = jnp.where(layout.boundary, 0, coupling).astype(jnp.float16)  # memory sets the pace
     return lambda b: _cycle(inverse, coupling, b.astype(jnp.float32).reshape(4, *shape), 0).reshape(
         b.shape
     )
@@ -131,6 +131,6 @@ def _cycle(
         coarse = _cycle(inverse, coupling, merged, cells.stop)
         guess = jnp.broadcast_to(coarse[:, :, None, :, None], fours.shape)
     depth = round(math.log(inverse.shape[2] / source.shape[1], 4))
-    return lax.fori_loop(0, _SWEEPS + _MORE_SWEEPS * depth, sweep, guess.reshape(4, -1)).reshape(
-        right.shape
-    )
+    return lax.fori_loop(
+        0, round(_SWEEPS * _MORE_SWEEPS**depth), sweep, guess.reshape(4, -1)
+    ).reshape(right.shape)

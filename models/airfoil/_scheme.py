@@ -8,7 +8,7 @@ density and speed of sound.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -140,7 +140,7 @@ def residual(
     stream = rows(mach, alpha, lift)[:, None].repeat(around, axis=1)
     far = _far_field(None, grid.far, stream).repeat(rings, axis=1)
 
-    def add_faces(net: State, family: tuple[Array, Array, Array]) -> tuple[State, None]:
+    def add_faces(net: State, family: tuple[Any, ...]) -> tuple[State, None]:
         stride, place, face = family
         first, last, back = place == 0, place == rings - 1, len(ring) - stride
         a, c, d = shifted(state, back, stride, 2 * stride)

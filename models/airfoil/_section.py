@@ -121,7 +121,7 @@ RAE2822 = Parsec(
 def parsec(parameters: Parsec = RAE2822) -> Section:
     """The PARSEC section, y = Σ aₖ x^(k − ½) for k = 1 … 6 on each side. It can be traced."""
     pairs = Parsec(*(jnp.asarray(pair, dtype=float) for pair in parameters))
-    if any(jnp.shape(pair) != (2,) for pair in pairs):
+    if any(jnp.asarray(pair).shape != (2,) for pair in pairs):
         raise ValueError("Each PARSEC parameter is a pair: (upper surface, lower surface).")
     return _parsec(pairs)
 

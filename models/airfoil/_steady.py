@@ -46,6 +46,7 @@ class Controls(NamedTuple):
     """What only the iteration depends on."""
 
     sides: Array
+    start: State
     trim: Array
     tolerance: Array
     max_iterations: Array
@@ -140,9 +141,12 @@ def _flow(problem: Problem, controls: Controls) -> Solution:
             alpha += step[-1] / _weight(state)
             return Solution(state + change, alpha, _rms(correction), iterations + 1), history
 
-        return *lax.fori_loop(0, _REFRESH, advance, (now, history)), restarted_at
+        now, history = lax.fori_loop(0, _REFRESH, advance, (now, history))
+        return now, history, restarted_at
 
-    return lax.while_loop(unfinished, refresh, (*_start(uniform, problem.alpha), jnp.int32(0)))[0]
+    return lax.while_loop(
+        unfinished, refresh, (*_start(controls.start, problem.alpha), jnp.int32(0))
+    )[0]
 
 
 @_one_at_a_time
@@ -183,7 +187,7 @@ def _adjoint(
 
 @jax.custom_vjp
 def steady_flow(problem: Problem, controls: Controls) -> Solution:
-    """The flow from a uniform start. Its derivative is NaN unless flow and adjoint converge."""
+    """The converged flow. Its derivative is NaN unless flow and adjoint converge."""
     return _flow(problem, controls)
 
 

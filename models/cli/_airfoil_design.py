@@ -44,9 +44,9 @@ def register(commands: Subparsers) -> None:
     parser.add_argument(
         "--budget",
         type=number(positive=True),
-        default=4000.0,
+        default=3000.0,
         metavar="FLOWS",
-        help="for the optimizer, in flows on the coarsest grid (default 4000)",
+        help="for the optimizer, in flows on the coarsest grid (default 3000)",
     )
     parser.add_argument(
         "--max-time",

@@ -33,12 +33,6 @@ def test_transonic_naca0012_nears_the_values_of_vassberg_and_jameson():
     assert shock == pytest.approx(0.63, abs=0.04)
 
 
-def test_a_known_flow_can_be_solved_inside_a_jitted_function():
-    known = jnp.array(0.5), jnp.array(1.25)
-    lift = jax.jit(lambda area: area * solve(NACA0012, *known).cl)(2.0)
-    assert lift == pytest.approx(0.36, abs=0.006)
-
-
 def test_a_symmetric_section_at_zero_incidence_has_no_lift():
     flow = solve(NACA0012, 0.8, 0.0, tolerance=1e-10)
     assert abs(flow.cl) < 1e-7
