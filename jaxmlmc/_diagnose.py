@@ -90,7 +90,8 @@ def _report(work: Work, assessment: Assessment) -> Diagnosis:
 
     def table(chosen: Sequence[Term]) -> list[np.ndarray]:
         measures = [assessment.measure(term) for term in chosen]
-        return [np.array([measure[k][entry] for measure in measures]) for k in range(3)]
+        columns = zip(*((m.mean, m.variance, m.kurtosis) for m in measures), strict=True)
+        return [np.array(column)[:, entry] for column in columns]
 
     counts = np.array([ledger.count(term.stream) for term in terms])
     means, variances, kurtoses = table(terms)

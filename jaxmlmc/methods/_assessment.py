@@ -44,7 +44,7 @@ class Measure(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     kurtosis: np.ndarray  # 0 where nothing varies
-    count: int
+    count: int  # type: ignore[assignment]
 
 
 class Part:
@@ -191,6 +191,17 @@ class Assessment:
         """The bias that windows and splines bring. It adds to the bias of the finest level."""
         parts = zip(self.parts, self.interpolation_errors, strict=True)
         return np.concatenate([part.smoothing_error + error for part, error in parts])
+
+    @functools.cached_property
+    def known_jump(self) -> np.ndarray:
+        """The largest influence that a sample can have, or 0 where no bound is known."""
+
+        def of(part: Part) -> np.ndarray:
+            leaf, anchors = part.bound.leaves[0], part.ledger.anchors[part.index]
+            jump = leaf._jump(Anchor(*anchors[0])) if leaf == part.bound.statistic else 0.0
+            return np.broadcast_to(jump, part.value.shape)
+
+        return np.concatenate([of(part) for part in self.parts])
 
     @functools.cached_property
     def doubts(self) -> list[str]:

@@ -27,13 +27,14 @@ class Bias:
     top: int
     shares: list[tuple[Position, np.ndarray]]
     rate: np.ndarray  # the posterior mean of α, per level
+    floor: np.ndarray  # the least bias on the level `top`
 
     def at(self, level: int) -> np.ndarray:
         parts = (
             (shares * 2.0 ** (-_RATES * (position(level) - position(self.top)))).sum(axis=0)
             for position, shares in self.shares
         )
-        return sum(parts, np.zeros(len(self.rate)))
+        return np.maximum(sum(parts, np.zeros(())), self.floor * 3.0 ** (self.top - level))
 
 
 def fit_bias(
@@ -50,7 +51,7 @@ def fit_bias(
     pairs, means, errors = pairs[-_WINDOW:], np.abs(means[-_WINDOW:]), errors[-_WINDOW:]
     top, entries = pairs[-1][0], means.shape[1]
     fines = np.array([fine for fine, _ in pairs])
-    misfits = np.minimum(np.hypot(0.1 * 1.5 ** (top - fines), 0.5**fines * 0.8), 0.6)
+    misfits = np.minimum(np.hypot(0.1 * 1.25 ** (top - fines), 0.5**fines * 0.7), 0.6)
     shares, weights = np.zeros((2, len(positions), len(_RATES), entries))
     for start in range(0, entries, _CHUNK):
         chunk = slice(start, start + _CHUNK)
@@ -61,9 +62,24 @@ def fit_bias(
         weights[..., chunk] = posterior.sum(axis=2)
         shares[..., chunk] = (posterior * np.array([bias for _, bias in fits])).sum(axis=2)
     shares *= means.any(axis=0)  # An exact scheme. Its variances carry the doubt about that.
-    return Bias(
-        top, list(zip(positions, shares, strict=True)), (weights * _RATES).sum(axis=(0, 1))
-    )
+    rate = (weights * _RATES).sum(axis=(0, 1))
+    return Bias(top, list(zip(positions, shares, strict=True)), rate, _floor(means, errors))
+
+
+def _floor(means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The least bias that the last differences allow, whatever the earlier ones suggest.
+
+    Two error terms may cancel. A difference then falls far faster than the one before, and later
+    ones stop falling. The first case is extrapolated from the difference before, at the rate 1.5,
+    and the second from the last ratio that noise cannot explain.
+    """
+    if len(means) < 3:
+        return np.zeros(means.shape[1])
+    first, second, last = means[-3:]
+    is_sudden = (3 * last * first < second**2) & (5 * (last + errors[-1]) < second)
+    least = np.maximum(last - errors[-1], 0)
+    ratio = np.minimum(least / np.maximum(second + errors[-2], 1e-300), 0.75)
+    return np.maximum(0.2 * second * is_sudden, least * ratio / (1 - ratio))
 
 
 def _fit(
@@ -83,8 +99,8 @@ def _fit(
     unit = np.where(reach.any(axis=0), reach.max(axis=0), 1.0)
     largest = np.maximum((reach[-2:, None] / unit / shapes[-2:]).max(axis=0), 1e-15)
     bias = largest[:, None] * _AMPLITUDES[:, None]
-    # The prior is flat in the last difference's size, to err on the side of a larger bias.
-    log = _RATE_PRIOR[..., None] + np.log(bias * shapes[-1][:, None])
+    # The prior is between flat in the last difference's size and flat in its logarithm.
+    log = _RATE_PRIOR[..., None] + np.log(bias * shapes[-1][:, None]) / 2
     for mean, error, misfit, shape in zip(
         means / unit, errors / unit, misfits, shapes, strict=True
     ):

@@ -16,7 +16,7 @@ from jaxmlmc.methods._work import Work
 from jaxmlmc.sampling._kernel import Source, Stream
 
 BASE_PILOT, PILOT, NEW_LEVEL = 32, 20, 10
-_DEEPEST, _LOOK_AHEAD = 40, 24
+_DEEP_LEVEL, _DEEPEST, _LOOK_AHEAD = 4, 40, 24
 _WORTH_A_LEVEL = 0.93  # Another level takes a compilation, so it must save something.
 
 
@@ -168,7 +168,10 @@ class Hierarchy:
         drawn = np.array([ledger.count(stream) for stream in streams])
         costs = np.array([ledger.cost(stream) for stream in streams])
         allowed, fits = self.allowed_std(tolerance, level)
-        counts = cheapest_counts(variances, costs, allowed, np.where(drawn, drawn, NEW_LEVEL))
+        # Deep down, the trend of the coarser levels stands in for a pilot.
+        pilots = [NEW_LEVEL if level < 6 else _DEEP_LEVEL for level in added]
+        floors = np.array([*drawn[: len(self.levels)], *pilots])
+        counts = cheapest_counts(variances, costs, allowed, floors)
         extra = float((counts - drawn) @ costs)
         return Plan([*self.levels, *added], dict(zip(streams, counts, strict=True)), extra, fits)
 

@@ -40,7 +40,9 @@ def better_chain(hierarchy: Hierarchy, plan: Plan, tolerance: np.ndarray) -> lis
     if ledger.spent < _RIPE_SHARE * cost and hierarchy.estimate.counts.min() < _RIPE_COUNT:
         return None
     new = [term.stream for term in terms_of(chain) if not ledger.count(term.stream)]
-    trial = {stream: BASE_PILOT if len(stream.group) == 1 else 2 * PILOT for stream in new}
+    # A new base starts with as many samples as vouched for its variance.
+    vouched = max(BASE_PILOT, ledger.count(Term.between(chain[0], chain[0] - 1).stream))
+    trial = {stream: vouched if len(stream.group) == 1 else 2 * PILOT for stream in new}
     is_trial = any(len(stream.group) > 1 for stream in new)
     if is_trial and work.extra_cost(trial) > _TRIAL_SHARE * min(plan.extra_cost, work.remaining):
         return None

@@ -14,10 +14,11 @@ def unseen_jump(assessment: Assessment) -> np.ndarray:
 
     It is variance · (kurtosis + 3), which for an output of two values is their distance squared.
     """
-    known = assessment.each([max(x._jump for x in part.bound.leaves) for part in assessment.parts])
-    firsts = (Term(t.stream, (1.0, *[0.0] * (len(t.weights) - 1))) for t in assessment.terms)
+    streams = (stream for stream in assessment.parts[0].summaries if len(stream.group) <= 2)
+    firsts = [Term(stream, (1.0, 0.0)[: len(stream.group)]) for stream in streams]
+    firsts = firsts or [assessment.terms[0]]
     seen = np.max([m.variance * (m.kurtosis + 3) for m in map(assessment.measure, firsts)], axis=0)
-    return np.where(seen > 0, seen, known**2)
+    return np.where(assessment.known_jump > 0, assessment.known_jump**2, seen)
 
 
 def guarded_variances(
@@ -39,6 +40,8 @@ def guarded_variances(
         if unmoved.any():
             jump = unseen_jump(assessment) if jump is None else jump
             own = np.where(unmoved, jump / count, own)
+        if len(term.weights) == 1:  # One sample on the rim of a window is no better than none.
+            own = np.maximum(own, assessment.known_jump**2 / count)
         if decaying and guarded:
             trend = guarded[-1] * decay(guarded)
             # A small sample understates its own kurtosis, so take the coarser level's if higher.

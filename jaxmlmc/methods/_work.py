@@ -244,14 +244,16 @@ class Work:
             return {stream: 2 * count for stream, count in counts.items()}
         if estimate.noise is not None:
             return {}
-        matters = 2 * self.error(estimate) > self.goal.tolerance(assessment)
+        # A variance that rests on one or two samples may be many times too small.
+        _, _, kurtosis, count = assessment.measure(estimate.terms[0])
+        doubt = np.where((count < 2.5 * kurtosis) & (assessment.known_jump == 0), 30, 2)
+        matters = doubt * self.error(estimate) > self.goal.tolerance(assessment)
         short = self._too_few_to_tell(estimate, matters)
         if short and self.extra_cost(short) < 0.25 * self.remaining:
             return short
         if not self.meets_target(estimate):
             return {}
         # A run that stops on a lucky low variance misses its target, so steady the variance first.
-        kurtosis = assessment.measure(estimate.terms[0]).kurtosis
         doubtful = matters & (estimate.freedom < np.where(kurtosis > 30, 3 * _STEADY, _STEADY))
         if not doubtful.any() or self._extensions >= _MOST_EXTENSIONS:
             return {}

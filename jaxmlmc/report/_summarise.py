@@ -41,7 +41,7 @@ class Shaper:
         shaped = (
             x.reshape(array.shape[:-1] + leaf.shape) for x, leaf in zip(pieces, leaves, strict=True)
         )
-        return structure.unflatten(map(_unwrapped, shaped))
+        return jax.tree.unflatten(structure, map(_unwrapped, shaped))
 
 
 def _unwrapped(array: np.ndarray) -> Any:
@@ -153,7 +153,7 @@ def _cautions(work: Work, estimate: Estimate) -> list[str]:
     if estimate.noise is None and not assessment.doubts:
         kurtosis = assessment.measure(estimate.terms[0]).kurtosis
         largest = assessment.each([part.max() for part in assessment.split(estimate.std_error)])
-        bounded = assessment.each([all(x._jump for x in p.bound.leaves) for p in assessment.parts])
+        bounded = assessment.known_jump > 0
         shaky = (estimate.unsteadiness[0] > 2 / _SHAKY_FREEDOM) & (kurtosis > _HIGH_KURTOSIS)
         for entry in np.flatnonzero(shaky & ~bounded & (2 * estimate.std_error > largest))[:1]:
             cautions.append(

@@ -111,7 +111,6 @@ class Statistic:
     _is_derivative = False
     _least_samples = 0  # on the base level, before the error bar means anything
     _variance_samples = float("inf")  # enough to know a level's variance; no limit, if events are rare
-    _jump = 0.0  # a change of the value that one unseen sample is known to be able to bring
 
     @property
     def _points(self) -> np.ndarray:
@@ -123,8 +122,8 @@ class Statistic:
     def _combine(self, values: dict["Statistic", Array]) -> Array:
         return values[self]
 
-    def _features(self, q: Array, anchor: Anchor) -> list[Array]:
-        features = self.features(q)
+    def _features(self, q: Any, anchor: Anchor) -> list[Array]:
+        features: Any = self.features(q)
         parts = features if isinstance(features, list | tuple) else jnp.atleast_1d(features)
         return [jnp.asarray(part, q.dtype) for part in parts]
 
@@ -158,6 +157,10 @@ class Statistic:
 
     def _retune(self, anchor: Anchor, raw: Raw, fit: Fit) -> Anchor:
         return anchor
+
+    def _jump(self, anchor: Anchor) -> Any:
+        """The largest influence that a sample can have, or 0 if no bound is known."""
+        return 0.0
 
     def _doubt(self, totals: np.ndarray, fit: Fit) -> str | None:
         """Why the error bar cannot be believed yet, if so. More samples should mend it."""

@@ -31,8 +31,6 @@ class Curve(Statistic):
 class Windowed(Statistic):
     """A statistic of the window that is centred on its point."""
 
-    _jump = 1.5
-
     def _features(self, q: Array, anchor: Anchor) -> list[Array]:
         return _window.ramps(q, anchor)
 
@@ -70,6 +68,9 @@ class Share(Windowed):
     """The probability of one side of a point."""
 
     _above = False
+
+    def _jump(self, anchor: Anchor) -> Any:
+        return 1.2
 
     def _finish(self, totals: Array, anchor: Anchor) -> Array:
         above = _window.survival(totals, 0.0)
@@ -140,7 +141,10 @@ class CDF(Curve, Share):
 class PDF(Curve, Windowed):
     """The probability density at each of `points`. At an atom there is none, and it says so."""
 
-    _jump = 0.0
+    _undefined = "the output takes exactly that value with positive probability (an atom)"
+
+    def _jump(self, anchor: Anchor) -> Any:
+        return np.where(anchor.scale > 1e-8 * np.abs(anchor.centre) + 1e-99, 1.2 / anchor.scale, 0)
 
     def _finish(self, totals: Array, anchor: Anchor) -> Array:
         return _window.density(totals, 0.0) / anchor.scale
@@ -165,5 +169,3 @@ class PDF(Curve, Windowed):
         ties = jnp.sum(members[0].q == point)
         is_atom = ties > max(2, len(members[0].q) // 500)
         return jnp.where(is_atom, jnp.nan, self._smoothed(members, point))
-
-    _undefined = "the output takes exactly that value with positive probability (an atom)"

@@ -74,7 +74,7 @@ class Derivative(Statistic):
     def _features(self, q: Any, anchor: Anchor) -> list[Array]:
         if not self.order:
             return self.leaf._features(q[0], anchor)
-        features, tangents = self.leaf._tangent_features(*q, anchor)
+        features, tangents = self.leaf._tangent_features(q[0], q[1], anchor)
         return [*features, *tangents]
 
     def _halves(self, totals: Any) -> tuple[Any, Any]:

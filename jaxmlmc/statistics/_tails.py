@@ -71,6 +71,9 @@ class Tail(Statistic):
                 _window.density(totals, u), floor
             )
             u += jnp.clip(step, -1 / 32, 1 / 32)
+        # Beside an atom the cubic overshoots, and may cross where the outer cells say it cannot.
+        u = jnp.where(totals[3] > self._tail * (1 + 1e-9), jnp.maximum(u, 1.01 * _EDGE), u)
+        u = jnp.where(totals[0] < self._tail * (1 - 1e-9), jnp.minimum(u, -1.01 * _EDGE), u)
         return jnp.stack([u, jnp.maximum(_window.density(totals, u), floor)])
 
     def _slope_at_quantile(self, totals: Array, tangents: Array, anchor: Anchor) -> Array:
