@@ -101,10 +101,11 @@ class Accuracy:
             )
         return False
 
-    def distrust(self, step: Step) -> bool:
+    def distrust(self, step: Step, check_cost: float) -> bool:
         """Go on with many more samples, since these have misled. False if none can be had."""
-        growth = min(max(_MOST_GROWTH, self._check_growth(step) / self._stage_length), self.room())
-        return self._oracle.plan is not None and growth >= 2 and self._advance(step, growth)
+        as_check = check_cost / self._oracle.point_cost / (2 * self._stage_length)
+        growth = min(max(_MOST_GROWTH, as_check), self.room())
+        return growth >= 2 and self._advance(step, growth)
 
     def binding(self, step: Step) -> np.ndarray:
         """The sampled constraints that may be active."""
@@ -117,7 +118,7 @@ class Accuracy:
         usual = step.errors * math.sqrt(oracle.samples / _USUAL_SAMPLES)
         margins = self._problem.margin[self._first :]
         # An error e in an active constraint costs its multiplier times e and its margin.
-        worth = np.count_nonzero(prices * step.errors[1:]) * prices * (margins + 0.7)
+        worth = np.count_nonzero(prices * step.errors[1:]) * prices * np.maximum(margins + 0.7, 1.5)
         with np.errstate(divide="ignore", invalid="ignore"):
             active = np.where(worth > 0, oracle.tolerance / worth, usual[1:])
         active = active if self.tol else usual[1:] / 3

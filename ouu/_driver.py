@@ -20,7 +20,7 @@ from ouu._progress import Progress
 from ouu._result import Iteration, Result
 
 _MOST_RETREATS = 8
-_FAR = 1e10  # scales from the start
+_EDGE, _FAR = 2e-3, 1e10  # scales from the start
 
 
 @dataclasses.dataclass
@@ -158,7 +158,7 @@ def optimize(
             cost = min(
                 budget.cost_left(1.0), 2 * CHECK_SHARE * budget.total if tol is None else np.inf
             )
-            targets = accuracy.by_statistic(accuracy.targets(search.step))
+            targets, before = accuracy.by_statistic(accuracy.targets(search.step)), budget.spent
             found = check(
                 oracle,
                 asked,
@@ -169,7 +169,7 @@ def optimize(
             )
             if search.stopped or not _has_misled(search.step, placement.objective, found, oracle):
                 break
-            if not accuracy.distrust(search.step):
+            if not accuracy.distrust(search.step, budget.spent - before):
                 found.warnings.append(
                     "Fresh samples disagree with those of the search, as with rare events, so a "
                     f"better design may exist. {budget.shortage}"
@@ -192,7 +192,7 @@ def optimize(
         objective=label(asked.objectives[0]),
         method=repr(method),
         failures=tuple(oracle.failures),
-        warnings=(*misses, *found.warnings, *describe_failures(oracle)),
+        warnings=(*misses, *found.warnings, *describe_failures(oracle, placement.point)),
     )
 
 
@@ -230,10 +230,18 @@ def describe_violations(found: Check) -> list[str]:
     ] * bool(broken)
 
 
-def describe_failures(oracle: Oracle) -> list[str]:
+def describe_failures(oracle: Oracle, point: np.ndarray | None = None) -> list[str]:
+    """`point` is the design that was found."""
     if not oracle.failures:
         return []
-    return [
-        f"The model failed at {len(oracle.failures):,} of the designs tried. They were rejected, and "
-        f"are listed in .failures. The first: {oracle.failures[0].message}"
+    messages = [
+        f"The model failed at {len(oracle.failures):,} of the designs tried. They were rejected, "
+        f"and are listed in .failures. The first: {oracle.failures[0].message}"
     ]
+    latest = np.array([oracle.space.point(failure.x) for failure in oracle.failures[-50:]])
+    if point is not None and np.abs(latest - point).max(axis=1).min() < _EDGE:
+        messages.append(
+            "The design lies right beside one at which the model fails, so a better one may lie "
+            "along that edge. If you know the edge, give it as a bound or a constraint."
+        )
+    return messages

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ouu import _checks
+from ouu._fences import Fences
 from ouu._local import (
     Merit,
     excess,
@@ -90,7 +91,7 @@ class _Descent:
         self._merit, self._prices = Merit(oracle.is_equality), np.zeros(len(oracle.is_equality))
         self._pairs = collections.deque[tuple[np.ndarray, np.ndarray]](maxlen=_MEMORY)
         self._stepper = None if optimizer is None else Stepper(optimizer, self._space, start)
-        self._has_kicked = False
+        self._fences, self._has_kicked = Fences(oracle), False
         self._damping, self._stalled = 1.0, 0
         self.refresh(start)
 
@@ -108,10 +109,8 @@ class _Descent:
         return None if found.failed[0] else _Sample(point, *(part[0] for part in parts))
 
     def _box(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
-        point = self.here.point
-        return np.maximum(self._space.lower - point, -radius), np.minimum(
-            self._space.upper - point, radius
-        )
+        lower, upper = self._fences.around(self.here.point)
+        return np.maximum(lower, -radius), np.minimum(upper, radius)
 
     def _hessian(self) -> np.ndarray:
         """Of the Lagrangian, by Powell's damped BFGS update from the steps remembered."""
@@ -156,7 +155,7 @@ class _Descent:
         predicted[0] += step @ hessian @ step / 2
         merit.adapt(here.values, predicted, prices, float(np.linalg.norm(here.slopes[0])))
         self._prices = prices
-        walls = walls_near(here.point, self._space.lower, self._space.upper, 0.0)
+        walls = walls_near(0 * step, *self._fences.around(here.point), 1e-12)
         noise = (
             0.0
             if is_restoring
@@ -238,6 +237,8 @@ class _Descent:
         point = self._space.clip(here.point + step)
         step = point - here.point
         trial = self._evaluate(point)
+        if trial is None and self._fences.learn(here.point, step):
+            return
         length = float(np.abs(step).max())
         if trial and length > self._space.least_step(point):
             self._pairs.append((step, trial.slopes - here.slopes))

@@ -21,7 +21,6 @@ class Stencil:
         slope_errors: Of its differences, of shape (rows, size).
         jitter: Each row's variance that is independent from point to point, at the most.
         rises, bends: Each row's first and second differences, of shape (rows, size).
-        lower, upper: The box in which the model did not fail.
     """
 
     centre: np.ndarray
@@ -31,8 +30,6 @@ class Stencil:
     jitter: np.ndarray
     rises: np.ndarray
     bends: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
 
 
 class Record(NamedTuple):
@@ -152,9 +149,5 @@ def _measure(
     variances -= 1e-14 * found.errors[0][:, None] ** 2 * np.sum(weights**2, axis=2)[:, None]
     variances = np.maximum(variances, 0)
     jitter = variances[1].sum(axis=1) / (np.sum(weights[1] ** 2) or 1.0)
-    blocked = np.where(works, np.nan, centre + moves / 2)
-    lower = np.fmax.reduce(np.where(moves < 0, blocked, np.nan), axis=0, initial=-np.inf)
-    upper = np.fmin.reduce(np.where(moves > 0, blocked, np.nan), axis=0, initial=np.inf)
-    return Stencil(
-        centre, radius, stage, np.sqrt(variances[0]), jitter, rises * radius, bends, lower, upper
-    )
+    errors = np.sqrt(variances[0])
+    return Stencil(centre, radius, stage, errors, jitter, rises * radius, bends)

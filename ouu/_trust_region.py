@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ouu import _checks
+from ouu._fences import Fences
 from ouu._local import Merit, multipliers, sampling_loss, walls_near
 from ouu._method import Method, Step
 from ouu._oracle import Oracle
@@ -78,7 +79,7 @@ class _Plan:
 class _Region:
     def __init__(self, oracle: Oracle, start: np.ndarray, radius: float) -> None:
         self._oracle, self._space, self._radius = oracle, oracle.space, radius
-        self._survey = Survey(oracle, start, radius)
+        self._survey, self._fences = Survey(oracle, start, radius), Fences(oracle)
         self.here, rows = self._survey.first, 1 + len(oracle.is_equality)
         self._hessians = np.zeros((rows, len(start), len(start)))
         self._merit, self._prices = Merit(oracle.is_equality), np.zeros(rows - 1)
@@ -142,13 +143,8 @@ class _Region:
         (model, missing), merit, radius = self._fit(), self._merit, self._radius
         point, is_equality, stencil = self.here.point, self._oracle.is_equality, self.stencil
         merit.measure(np.abs(model.slopes) + np.abs(stencil.bends) / stencil.radius)
-        lower, upper = self._space.lower, self._space.upper
-        if self._is_fresh:  # The model fails beyond these.
-            lower, upper = (
-                np.maximum(lower, np.minimum(stencil.lower, point)),
-                np.minimum(upper, np.maximum(stencil.upper, point)),
-            )
-        box = np.clip(np.stack([lower - point, upper - point], axis=1) / radius, -1, 1)
+        lower, upper = self._fences.around(point)
+        box = np.clip(np.stack([lower, upper], axis=1) / radius, -1, 1)
         inner = dataclasses.replace(
             model, hessians=model.hessians + self._inward[:, None, None] * np.eye(len(point))
         )
@@ -161,7 +157,7 @@ class _Region:
             step = best_step(guide.stretched(radius), is_equality, step, box, self._prices)
         step = self._space.clip(point + radius * step) - point
         predicted, slopes = model(step), model.slopes_at(step)
-        walls = walls_near(point + step, self._space.lower, self._space.upper, 1e-6 * radius)
+        walls = walls_near(step, lower, upper, 1e-6 * radius)
         active = inner(step)[1:] > -1e-3 * radius * np.linalg.norm(slopes[1:], axis=1)
         self._prices = prices = multipliers(slopes, active, is_equality, walls) * (not is_restoring)
         merit.adapt(model.values, predicted, prices, float(np.linalg.norm(model.slopes[0])))
@@ -214,6 +210,8 @@ class _Region:
     def move(self, plan: _Plan) -> None:
         here, merit, length = self.here, self._merit, float(np.abs(plan.step).max())
         trials = self._survey.add(self._space.clip(here.point + plan.step)[None])
+        if not trials and self._fences.learn(here.point, plan.step):
+            return
         ratio = -np.inf
         if trials:
             records, values = self._nearby()
