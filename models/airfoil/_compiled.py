@@ -11,7 +11,6 @@ import jax
 # The solver is many small kernels. XLA's older emitters compile those faster, and no kernel is
 # large enough to gain from being split across cores.
 CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
