@@ -1,12 +1,11 @@
 """The wind farm beside FLORIS: agreement, speed, robust yaw, and what the cheap level saves.
 
-    python benchmarks/windfarm.py [agreement] [speed] [yaw] [levels] [--large FARM.yaml]
+    python benchmarks/windfarm.py [agreement] [speed] [gradient] [levels] [--large FARM.yaml]
 
 Needs the `bench` extra. The large farm is by default a lattice of 80 turbines.
 """
 
 import argparse
-import copy
 import sys
 import tempfile
 import time
@@ -124,32 +123,21 @@ def agreement(_, farms=24):
     return np.max(errors) < 1e-6
 
 
-def speed(large):
-    rng, ratios = np.random.default_rng(0), []
-    for settings, peer_count, count in ((lattice(3, 3), 1000, 16384), (large, 40, 512)):
-        farm, peer = both(settings)
-        many = random_conditions(rng, count, farm.n_turbines)
-        few = [each[:peer_count] for each in many]
-        run_floris(peer, *few)
-        theirs = peer_count / best_time(peer.run, 2)
-        values, gradients = (
-            jax.jit(jax.vmap(f)) for f in (farm.turbine_powers, jax.grad(farm.power))
-        )
-        ours, with_gradient = (
-            count / best_time(lambda f=f, x=many: f(*x)) for f in (values, gradients)
-        )
-        ratios.append(ours / theirs)
-        print(
-            f"{farm.n_turbines} turbines, conditions a second: FLORIS {theirs:,.0f}, "
-            f"ours {ours:,.0f} "
-            f"({ratios[-1]:.0f}x), with the gradient {with_gradient:,.0f}"
-        )
-    return min(ratios) >= 25
+def throughput_row(settings, peer_count, count):
+    farm, peer = both(settings)
+    many = random_conditions(np.random.default_rng(0), count, farm.n_turbines)
+    run_floris(peer, *(each[:peer_count] for each in many))
+    theirs = peer_count / best_time(peer.run, 2)
+    powers = jax.jit(jax.vmap(farm.turbine_powers))
+    ours = count / best_time(lambda: powers(*many))
+    work = f"Conditions a second, {farm.n_turbines} turbines"
+    return work, f"{ours:,.0f}", "FLORIS", f"{theirs:,.0f}", ours / theirs, "25×"
 
 
-def yaw(_):
+def yaw_row():
+    """Both designs are judged by FLORIS, on a quadrature over the direction."""
     farm, peer = both(lattice(3, 3))
-    uncertain = floris.UncertainFlorisModel(copy.deepcopy(lattice(3, 3)), wd_std=3.0)
+    uncertain = floris.UncertainFlorisModel(lattice(3, 3), wd_std=3.0)
     start = time.perf_counter()
     theirs = YawOptimizationSR(uncertain).optimize(print_progress=False)["yaw_angles_opt"][0]
     their_time = time.perf_counter() - start
@@ -162,11 +150,40 @@ def yaw(_):
         run_floris(peer, np.outer(ones, angles), 8 * ones, directions, 0.06 * ones).sum(1).mean()
         for angles in (np.zeros(9), theirs, ours)
     )
-    print(
-        f"Mean power by FLORIS: serial refine {their_mean / zero - 1:+.3%} in {their_time:.2f} s, "
-        f"ours {our_mean / zero - 1:+.3%} in {our_time:.2f} s ({their_time / our_time:.1f}x)"
+    return (
+        "Robust yaw for 9 turbines, warm",
+        f"{our_time:.2f} s, gain {our_mean / zero - 1:.3%}",
+        "FLORIS serial refine",
+        f"{their_time:.2f} s, gain {their_mean / zero - 1:.3%}",
+        their_time / our_time if our_mean >= their_mean else 0.0,  # a worse design does not count
+        "5×",
     )
-    return our_mean >= their_mean and their_time >= 5 * our_time
+
+
+def speed_rows(large=None):
+    """Rows of (work, ours, peer, theirs, ratio, target) for the table of all peers."""
+    yield throughput_row(lattice(3, 3), 1000, 16384)
+    yield throughput_row(large or lattice(8, 10), 40, 512)
+    yield yaw_row()
+
+
+def speed(large):
+    met = True
+    for work, ours, peer, theirs, ratio, target in speed_rows(large):
+        print(f"{work}: ours {ours}; {peer} {theirs}; {ratio:.1f}× (target {target})")
+        met &= ratio >= float(target[:-1])
+    return met
+
+
+def gradient(large):
+    """Working memory of the gradient by all yaw angles, for a small and a large batch."""
+    farm, memory = both(large)[0], []
+    for count in (512, 51200):
+        conditions = random_conditions(np.random.default_rng(0), count, farm.n_turbines)
+        program = jax.jit(jax.vmap(jax.grad(farm.power))).lower(*conditions).compile()
+        memory.append(program.memory_analysis().temp_size_in_bytes / 1e6)
+        print(f"Gradients of {count:,} conditions, {farm.n_turbines} turbines: {memory[-1]:.0f} MB")
+    return memory[1] < 5 * memory[0]
 
 
 def levels(large):
@@ -181,20 +198,20 @@ def levels(large):
         for method in (ml.MonteCarlo(), None):
             options = {"design": design, "relative": True, "method": method, "progress": False}
             ml.estimate(model, ml.Mean(), key=0, rmse=5 * rmse, **options)
-            start = time.perf_counter()
+            start = time.process_time()
             result = ml.estimate(model, ml.Mean(), key=1, rmse=rmse, **options)
-            spent.append((result.cost, time.perf_counter() - start))
+            spent.append((result.cost, time.process_time() - start))
         cost, seconds = np.divide(*spent)
         savings.append(seconds)
         print(
             f"{farm.n_turbines} turbines, two levels against one: "
-            f"cost 1/{cost:.1f}, time 1/{seconds:.1f}"
+            f"cost 1/{cost:.1f}, CPU time 1/{seconds:.1f}"
         )
     return min(savings) > 1
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (agreement, speed, yaw, levels)}
+    studies = {study.__name__: study for study in (agreement, speed, gradient, levels)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; by default all")
     parser.add_argument("--large", type=Path, default=lattice(8, 10), metavar="FARM.yaml")

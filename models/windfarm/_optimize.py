@@ -78,6 +78,9 @@ def optimize_yaw(
     objective = -risk if minimize else risk
     seeds = _seeds(key)
     solved = fidelities(farm, wind, 1 if farm.n_turbines <= _SMALL_FARM else 2)
+    model = comparison_model(farm, solved, wind.yaw_std > 0)
+    if checkpoint is not None:  # refuse a bad one before the search, not after it
+        ml.Session(model, checkpoint=checkpoint).close()
     count = _fixed_count(wind, risk)
     rough, exact = (
         FixedWinds(farm, wind, fidelity, objective, count, np.random.default_rng(seeds[0]))
@@ -94,13 +97,12 @@ def optimize_yaw(
             yaw = refine(winds, yaw, max_yaw, report)
         else:
             options = {"key": seeds[1], "tol": target / 4, "bounds": (-max_yaw, max_yaw)}
-            model = power_model(farm, wind, solved)
-            yaw, converged = _maximize(model, objective, yaw, method, checkpoint, report, options)
+            power = power_model(farm, wind, solved)
+            yaw, converged = _maximize(power, objective, yaw, method, checkpoint, report, options)
         report(yaw, "checking", None)
         yaw = zero_idle_angles(winds, yaw)
 
     report(yaw, "checking", None)
-    model = comparison_model(farm, solved, wind.yaw_std > 0)
     if wind.is_certain:
         sign, (value, baseline) = -1 if minimize else 1, exact(np.stack([yaw, 0 * yaw]))
         values = {"yawed": sign * value, "baseline": sign * baseline, "gain": value - baseline}

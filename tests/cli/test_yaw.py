@@ -45,3 +45,22 @@ def test_ctrl_c_prints_the_best_design_so_far(jaxmlmc, monkeypatch):
     assert (status, result["converged"], result["value"]) == (130, False, None)
     assert np.abs(result["yaw_deg"][0]) > 10
     assert "best angles so far" in err
+
+
+def test_a_checkpoint_resumes_and_a_foreign_file_is_left_alone(jaxmlmc, tmp_path):
+    plain = jaxmlmc("yaw", "--json")
+    for _ in range(2):
+        assert jaxmlmc("yaw", "--json", "--checkpoint", tmp_path / "run") == plain
+    assert (tmp_path / "run").stat().st_size > 0
+    (tmp_path / "notes").write_text("not a checkpoint")
+    status, _, err = jaxmlmc("yaw", "--checkpoint", tmp_path / "notes")
+    assert (status, (tmp_path / "notes").read_text()) == (2, "not a checkpoint")
+    assert "notes" in err
+
+
+def test_a_method_of_ouu_agrees_with_the_sweep(jaxmlmc):
+    sweep, other = (
+        json.loads(jaxmlmc("yaw", "--json", "--method", m)[1]) for m in ("auto", "TrustRegion")
+    )
+    assert (sweep["method"], other["method"]) == ("sweep", "trust-region")
+    assert other["gain"] == pytest.approx(sweep["gain"], rel=0.01)
