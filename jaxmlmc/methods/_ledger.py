@@ -160,6 +160,10 @@ class Ledger:
                 first = next(iter(self.piles)).group[0]
                 self.layout.require_same(batch.layout, first, task.stream.group[0])
             self.layout = batch.layout
+            # While a slow model runs its pilot, compile the statistics, so that no worker waits.
+            for bound in () if self.runner.can_redraw or self.anchors else self.bounds:
+                for size in {1, len(task.stream.group)}:
+                    self.runner.in_background((bound, size), functools.partial(bound.warm_up, size))
         self.random_outputs |= batch.random_outputs
         pile = self.piles.setdefault(task.stream, Pile())
         pile.drawn = max(pile.drawn, task.start + task.count)

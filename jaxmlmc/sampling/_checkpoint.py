@@ -201,7 +201,7 @@ class Checkpoint:
         return number
 
     def _drop_changing_traits(self) -> None:
-        """A variable that changes as the simulator runs, such as a counter, does not identify it."""
+        """A variable that changes as the simulator runs, such as a counter, is no trait of it."""
         now = _fingerprint.simulator_traits(self._model)
         steady = {path: known for path, known in self._traits.items() if now.get(path) == known}
         if steady != self._traits:

@@ -8,7 +8,7 @@ import math
 import queue
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -77,6 +77,9 @@ class Dispatcher(Runner):
     def prepare(self, stream: Stream, job: Job) -> None:
         if self._pool.is_local or not self.can_redraw:
             self._evaluator.prepare(stream, job)
+
+    def in_background(self, name: Hashable, chore: Callable[[], object]) -> None:
+        self._evaluator.compiler.in_background(name, chore)
 
     def block(self, stream: Stream, job: Job) -> int:
         return self._evaluator.block(stream, job)

@@ -99,6 +99,9 @@ def _take_apart(value: Any) -> tuple[Any, Mapping[Any, Any]]:
         return None, {"wrapped": attributes["__wrapped__"]}
     if type(value).__module__.partition(".")[0] in sys.stdlib_module_names - {"types", "argparse"}:
         return type(value).__name__, {}  # Locks, loggers, open files and the like.
+    for name in list(attributes):
+        if isinstance(getattr(type(value), name, None), functools.cached_property):
+            del attributes[name]
     slots = getattr(type(value), "__slots__", ())
     attributes |= {name: getattr(value, name, None) for name in slots if name[:2] != "__"}
     return type(value).__name__, {"class": type(value), **attributes}

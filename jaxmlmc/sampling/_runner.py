@@ -2,12 +2,11 @@
 
 import collections
 import concurrent.futures as futures
-import contextlib
 import functools
 import math
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.sampling._devices import Devices, kernel_on
@@ -34,7 +33,7 @@ class Runner:
 
     def __init__(self, model: BaseModel, devices: Devices = ()) -> None:
         self.model, self.devices = model, devices
-        self._preparing: dict[Stream, futures.Future[None]] = {}
+        self._preparing: dict[Hashable, futures.Future[object]] = {}
 
     @property
     def workers(self) -> int:
@@ -47,13 +46,14 @@ class Runner:
 
     def prepare(self, stream: Stream, job: Job) -> None:
         """Compile a stream's kernel in the background. An error shows when it is really used."""
+        self.in_background(
+            stream, lambda: kernel_on(self.model, stream, job, self.devices).compiled()
+        )
 
-        def compile_kernel() -> None:
-            with contextlib.suppress(Exception):
-                kernel_on(self.model, stream, job, self.devices).compiled()
-
-        if stream not in self._preparing:
-            self._preparing[stream] = threads("compiler").submit(compile_kernel)
+    def in_background(self, name: Hashable, chore: Callable[[], object]) -> None:
+        """Do a chore that only saves time later, once for each name."""
+        if name not in self._preparing:
+            self._preparing[name] = threads("compiler").submit(chore)
 
     def block(self, stream: Stream, job: Job) -> int:
         """How many samples of a stream cost no more time than one."""

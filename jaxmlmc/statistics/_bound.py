@@ -97,6 +97,14 @@ class Bound:
         with jax.enable_x64(True):
             return Linearised(*map(np.asarray, self._linearise(totals, anchors)))
 
+    def warm_up(self, members: int) -> None:
+        """Compile what assessing a group of so many members in float64 will need."""
+        anchors = np.ones((len(self.leaves), len(Anchor._fields), self.points.size))
+        means = np.ones((1, self.size, self.points.size))
+        self.summarise(np.ones((members, self.layout.width, 1)), 0, anchors)
+        self.terms(means, np.ones(1))
+        self.linearise(means[0], anchors)
+
     def _summariser(self, values: np.ndarray) -> Summariser:
         kind = len(values), values.dtype
         if kind not in self._summarisers:
