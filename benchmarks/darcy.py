@@ -1,6 +1,6 @@
 """Darcy flow: the solver beside SciPy's sparse LU, and multilevel beside plain Monte Carlo.
 
-    python benchmarks/darcy.py [solver] [cost]
+    python benchmarks/darcy.py [solver] [karhunen-loeve] [circulant]
 
 Solver times are CPU time, so that neither side gains from threads. Exits with 1 on a missed target.
 """
@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 import jaxmlmc as ml
 import jaxmlmc_models as models
 
+RMSE = 0.01
 SPEED_TARGET = 5
 FLATNESS_TARGET = 2
 
@@ -63,41 +64,46 @@ def compare_solvers(cells):
     theirs, expected = best_time(lambda: direct_outflows(systems), 3)
     ours, theirs = (1e9 * seconds / rocks.size for seconds in (ours, theirs))
     gap = np.abs(outflows / expected - 1).max()
-    print(f"1/{cells:<5}{ours:9.0f}{theirs:10.0f}{theirs / ours:8.1f}{gap:12.0e}{compiling:12.1f}")
-    return ours, theirs / ours
+    return ours, theirs, gap, compiling
+
+
+def speed_rows():
+    """The rows of the table in docs/performance.md."""
+    for cells in (64, 128):
+        ours, theirs, gap, _ = compare_solvers(cells)
+        assert gap < 1e-6, "the two solvers disagree"
+        ours_text, theirs_text = (f"{ns * cells**2 / 1e6:.1f} ms" for ns in (ours, theirs))
+        work = f"Darcy solve at h = 1/{cells}"
+        yield work, ours_text, "SciPy's sparse LU", theirs_text, theirs / ours, f"{SPEED_TARGET}×"
 
 
 def solver():
-    print("h      ns/unknown  SciPy LU   ratio  difference  compile (s)")
-    results = {cells: compare_solvers(cells) for cells in (16, 32, 64, 128)}
-    fast = min(results[64][1], results[128][1]) >= SPEED_TARGET
-    return fast and results[128][0] <= FLATNESS_TARGET * results[32][0]
+    print("h      ns/unknown  SciPy LU   ratio  difference  first call (s)")
+    times, ratios = {}, {}
+    for cells in (16, 32, 64, 128):
+        ours, theirs, gap, first = compare_solvers(cells)
+        times[cells], ratios[cells] = ours, theirs / ours
+        print(f"1/{cells:<5}{ours:10.0f}{theirs:10.0f}{ratios[cells]:8.1f}{gap:12.0e}{first:16.1f}")
+    fast = min(ratios[64], ratios[128]) >= SPEED_TARGET
+    return fast and times[128] <= FLATNESS_TARGET * times[32]
 
 
-def cost():
-    print("field            rmse  method       value   reached      cost  plan")
-    cheaper = True
-    for field in ("karhunen-loeve", "circulant"):
-        model = models.darcy(field=field)
-        for rmse in (0.01, 0.005):
-            costs = []
-            for name, method in (("multilevel", None), ("plain", ml.MonteCarlo())):
-                result = ml.estimate(
-                    model, ml.Mean(), rmse=rmse, key=0, method=method, progress=False
-                )
-                costs.append(result.cost)
-                print(
-                    f"{field:15}{rmse:6}  {name:11}{result.value:7.4f}{result.rmse:10.4f}"
-                    f"{result.cost:10.2e}  {result.plan}",
-                    flush=True,
-                )
-            print(f"{'':23}plain costs {costs[1] / costs[0]:.1f} times as much")
-        cheaper &= costs[0] < costs[1]
-    return cheaper
+def cost(field):
+    model, costs = models.darcy(field=field), []
+    for name, method in (("multilevel", None), ("plain", ml.MonteCarlo())):
+        result = ml.estimate(model, ml.Mean(), rmse=RMSE, key=0, method=method, progress=False)
+        costs.append(result.cost)
+        print(
+            f"{field:16}{name:11}{result.value:7.4f} ± {result.rmse:.4f}  cost {result.cost:.2e}  "
+            f"samples {result.plan}",
+            flush=True,
+        )
+    print(f"{field:16}plain Monte Carlo costs {costs[1] / costs[0]:.1f} times as much")
+    return costs[0] < costs[1]
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {"solver": solver, "cost": cost}
-    met = [parts[name]() for name in sys.argv[1:] or parts]
+    parts = sys.argv[1:] or ("solver", "karhunen-loeve", "circulant")
+    met = [solver() if part == "solver" else cost(part) for part in parts]
     sys.exit(0 if all(met) else 1)
