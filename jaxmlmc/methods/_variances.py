@@ -27,9 +27,9 @@ def guarded_variances(
     """The variance of one sample, for each term and entry.
 
     A variance rests on about count / kurtosis samples, and is raised as if the next were one more
-    of them. A term that has shown nothing at all is given one unseen jump. If the terms are `decaying`
-    level differences, each is also drawn up towards the trend of those before it, as the mode of a
-    normal-gamma posterior would be (Collier et al., 2015).
+    of them. A term that has shown nothing at all is given one unseen jump. If the terms are
+    `decaying` level differences, each is also drawn up towards the trend of those before it, as the
+    mode of a normal-gamma posterior would be (Collier et al., 2015).
     """
     guarded: list[np.ndarray] = []
     jump = None

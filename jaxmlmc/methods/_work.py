@@ -99,10 +99,14 @@ class Work:
             raise self.out_of_time()
 
     def out_of_time(self) -> Stop:
-        return Stop(f"max_time={self.goal.max_time:g} s ran out. Raise it, or ask for less accuracy.")
+        return Stop(
+            f"max_time={self.goal.max_time:g} s ran out. Raise it, or ask for less accuracy."
+        )
 
     def out_of_budget(self) -> Stop:
-        return Stop(f"The budget of {self.goal.budget:g} is spent. Raise it, or ask for less accuracy.")
+        return Stop(
+            f"The budget of {self.goal.budget:g} is spent. Raise it, or ask for less accuracy."
+        )
 
     def _share_in_time(self, counts: Mapping[Stream, int]) -> float:
         ledger, left = self.ledger, self.deadline - time.monotonic()
@@ -203,7 +207,9 @@ class Work:
     def constant_statistics(self, estimate: Estimate) -> list[int]:
         """Those whose samples are all alike, although they depend on the inputs."""
         ledger, found = self.ledger, []
-        for part in estimate.assessment.parts if self.model._is_random and not estimate.has_varied else ():
+        for part in (
+            estimate.assessment.parts if self.model._is_random and not estimate.has_varied else ()
+        ):
             layout = part.bound.layout
             names = {layout.resolve(leaf.of) for leaf in part.bound.leaves} & ledger.random_outputs
             raws = (
@@ -267,7 +273,7 @@ class Work:
         }
 
     def _too_few_to_tell(self, estimate: Estimate, matters: np.ndarray) -> dict[Stream, float]:
-        """Floors for the differences that no trend vouches for, which may look calmer than they are.
+        """Floors for differences that no trend vouches for, and may look calmer than they are.
 
         The samples that move a statistic are one in about its kurtosis, and each difference should
         have met a few. It should also have met a jump, if jumps are frequent enough to matter.
@@ -283,12 +289,14 @@ class Work:
         floors = {}
         for place, (stream, _) in enumerate(others):
             within_means = 0.08 * ledger.spent / ledger.cost(stream) / len(others)
-            floor = max(min(4 * rarity, ledger.count(base.stream) / 4), min(3 * jumps, within_means))
+            floor = max(
+                min(4 * rarity, ledger.count(base.stream) / 4), min(3 * jumps, within_means)
+            )
             floors[stream] = floor / 2 if place else floor
         return {stream: n for stream, n in floors.items() if n > 1.4 * ledger.count(stream)}
 
     def settle(self, estimate: Estimate) -> bool:
-        """Publish the estimate, and draw what it needs to be believed. True if it needed nothing."""
+        """Publish the estimate, and draw what it needs to be believed. True if that is nothing."""
         self.publish(estimate)
         wanted = self.wanted(estimate)
         if wanted:
@@ -298,15 +306,20 @@ class Work:
     def require_reachable(
         self, cost: float, purpose: str = "the target", patience: int = 3
     ) -> None:
-        """Stop a run without limits once `patience` forecasts in a row put its cost out of reach."""
+        """Stop a run without limits once `patience` forecasts in a row are out of reach."""
         ledger = self.ledger
         cheapest = min(ledger.piles, key=ledger.cost)
         rate = min(ledger.seconds(s) / ledger.cost(s) for s in ledger.piles) / ledger.runner.workers
         too_long = ledger.runner.can_redraw and cost * rate > _MOST_SECONDS
         hopeless = cost > _MOST_SAMPLES * ledger.cost(cheapest) or too_long
+        if self.goal.relative and self.estimate is not None:  # No effort reaches a share of zero.
+            is_zero = np.abs(self.estimate.assessment.value) < 3 * self.estimate.std_error
+            is_far = cost > _MOST_SAMPLES / 1000 * ledger.cost(cheapest)
+            hopeless |= bool(is_zero.any() and is_far)
         self._hopeless_rounds = self._hopeless_rounds + 1 if hopeless else 0
         if self._hopeless_rounds >= patience and not self.goal.is_limited:
             raise Stop(
-                f"It is out of reach: {purpose} would cost about {cost:.2g}, or {cost * rate / 3600:.2g} "
-                "hours. Ask for less accuracy, or set budget or max_time to run all the same."
+                f"It is out of reach: {purpose} would cost about {cost:.2g}, or "
+                f"{cost * rate / 3600:.2g} hours. Ask for less accuracy, or set budget or max_time "
+                "to run all the same."
             )

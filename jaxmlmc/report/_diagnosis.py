@@ -71,7 +71,9 @@ class Diagnosis(Printable):
     @property
     def complexity(self) -> str:
         alpha, beta, gamma = self.alpha, self.beta, self.gamma
-        if not self._is_open or (len(self.means) > 1 and not self.variances[1:].any() and not self.means[1:].any()):
+        if not self._is_open or (
+            len(self.means) > 1 and not self.variances[1:].any() and not self.means[1:].any()
+        ):
             return "ε^-2, as there is no bias"
         if alpha is None or beta is None or gamma is None or alpha < _SLOW:
             return "unknown, as these levels show no rate of convergence"
@@ -88,14 +90,13 @@ class Diagnosis(Printable):
             level = broken[0]
             found.append(
                 f"The coupling is broken on level {level}: its coarse mean is "
-                f"{self.consistency[level]:.0f} standard errors from the mean of level {level - 1}. "
-                "The coarse member must have the distribution of the level below, or the estimate "
-                "is wrong."
+                f"{self.consistency[level]:.0f} standard errors from the mean of the level below. "
+                "The two must have the same distribution, or the estimate is wrong."
             )
         if self.kurtoses.max() > _HIGH_KURTOSIS:
             found.append(
-                f"High kurtosis, {self.kurtoses.max():.0f} on level {self.kurtoses.argmax()}: a few "
-                "samples carry the variance, so it takes many to know it. If the output has a "
+                f"High kurtosis, {self.kurtoses.max():.0f} on level {self.kurtoses.argmax()}: "
+                "few samples carry the variance, so it takes many to know it. If the output has a "
                 "step, smooth it, or ask for the Probability of the quantity behind it."
             )
         rate, varies = self.beta, self.variances[1:].any()

@@ -147,8 +147,8 @@ def _cautions(work: Work, estimate: Estimate) -> list[str]:
         )
     for index in work.constant_statistics(estimate):
         cautions.append(
-            f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An event "
-            f"rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
+            f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An "
+            f"event rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
         )
     if estimate.noise is None and not assessment.doubts:
         kurtosis = assessment.measure(estimate.terms[0]).kurtosis

@@ -46,9 +46,10 @@ class Printable(abc.ABC):
         def row(tag: str, cells: list[str]) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-        return "\n".join(
-            f"<p>{html.escape(block)}</p>"
-            if isinstance(block, str)
-            else f"<table>{row('th', block.header)}{''.join(row('td', r) for r in block.rows)}</table>"
-            for block in self._blocks()
-        )
+        def show(block: Table | str) -> str:
+            if isinstance(block, str):
+                return f"<p>{html.escape(block)}</p>"
+            rows = [row("th", block.header), *(row("td", cells) for cells in block.rows)]
+            return f"<table>{''.join(rows)}</table>"
+
+        return "\n".join(map(show, self._blocks()))

@@ -22,13 +22,13 @@ _CPU_OPTIONS: dict[str, Any] = {
 _OWN_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
 
 # 512-bit vectors are up to twice as fast, but with them jaxlib 0.10 returns zeros for half of the
-# lanes of arctan. So they serve only programs whose every operation is on this tested list.
+# lanes of arctan. So they serve only programs made of these basic operations.
 _SAFE_WHEN_WIDE = frozenset(
     """abs add and bitcast_convert broadcast_in_dim case clamp compare concatenate constant convert
-    divide dot_general dynamic_slice dynamic_update_slice exponential floor gather iota is_finite log
-    maximum minimum multiply negate not or pad reduce remainder reshape return reverse scatter select
-    shift_left shift_right_arithmetic shift_right_logical sign slice sqrt square subtract transpose
-    while xor""".split()  # noqa: SIM905
+    divide dot_general dynamic_slice dynamic_update_slice exponential floor gather iota is_finite
+    log maximum minimum multiply negate not or pad reduce remainder reshape return reverse scatter
+    select shift_left shift_right_arithmetic shift_right_logical sign slice sqrt square subtract
+    transpose while xor""".split()  # noqa: SIM905
 )
 
 
@@ -67,7 +67,10 @@ def compile_for(
     """`function`, compiled for arguments like `examples`."""
     lowered = jax.jit(function).lower(*examples)
     if on_cpu():
-        if set(re.findall(r"\b(?:stable|c)hlo\.(\w+)\b(?![<=])", lowered.as_text())) <= _SAFE_WHEN_WIDE:
+        if (
+            set(re.findall(r"\b(?:stable|c)hlo\.(\w+)\b(?![<=])", lowered.as_text()))
+            <= _SAFE_WHEN_WIDE
+        ):
             options = {**options, "xla_cpu_prefer_vector_width": 512}
         # XLA renames its options now and then. They buy speed only, so do without them if need be.
         with contextlib.suppress(jax.errors.JaxRuntimeError):

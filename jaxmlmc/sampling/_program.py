@@ -112,6 +112,9 @@ class Program:
                 "of `if`, or wrap the function in ExternalModel. JAX says: "
                 + str(error).splitlines()[0]
             ) from error
+        except KeyError as error:
+            error.add_note(f"The model's inputs are {list(inputs[0])}.")
+            raise
         except TypeError as error:
             if design is None and "NoneType" in str(error):
                 error.add_note("The design is None. If the model needs one, pass design=...")

@@ -81,6 +81,7 @@ def normal_from_bits(bits: Array) -> Array:
     signed = lax.bitcast_convert_type(bits, jnp.int32)
     # The distance from the nearer end of (0, 1) keeps all 31 bits where the tail needs them.
     outside = ((signed ^ (signed >> 31)).astype(jnp.float32) + 0.5) * 2.0**-31
+    outside = jnp.minimum(outside, 1 - 2.0**-24)  # Never exactly zero: models divide by normals.
     w = -jnp.log(outside * (2 - outside))
     ratio = jnp.where(w < 5, _horner(_CENTRE, w - 2.5), _horner(_TAIL, jnp.sqrt(w) - 3.5))
     return ratio * jnp.where(signed < 0, 1 - outside, outside - 1)
@@ -141,7 +142,9 @@ def _filler(size: int, normal: bool, lanes: int) -> Callable[..., Array]:
             block, entry = _divide(row, entries)
             lane = position & ((jnp.uint32(1) << log_block) - 1)
             sample = start + ((block + first_row // entries) << log_block) + lane
-            return draw(numbers, sample[:, None] + lax.iota(jnp.uint32, lanes), entry[:, None], False)
+            return draw(
+                numbers, sample[:, None] + lax.iota(jnp.uint32, lanes), entry[:, None], False
+            )
 
         def fill_tile(index: Array, buffer: Array) -> Array:
             if normal:

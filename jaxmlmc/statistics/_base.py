@@ -1,6 +1,7 @@
 """The one mechanism: features of a sample, and a function of their means."""
 
 import dataclasses
+import functools
 import numbers
 import operator
 from collections.abc import Callable, Sequence
@@ -48,6 +49,18 @@ class Raw:
     rows: np.ndarray  # the row that each point reads
     points: np.ndarray
     whole: bool  # whether every sample is here
+
+    @functools.cached_property
+    def atoms(self) -> np.ndarray:
+        """For each point, the values that recur too often for chance or rounding, among NaNs."""
+        found = []
+        for rows in (rows for sign, rows in self.members if sign > 0):
+            ordered = np.sort(rows[:, :4096], axis=1)
+            gap = max(2, ordered.shape[1] // 500)
+            repeated = ordered[:, gap:] == ordered[:, :-gap]
+            repeated[:, 1:] &= ~repeated[:, :-1]  # Once for each run of equal values.
+            found.append(np.where(repeated, ordered[:, gap:], np.nan)[:, repeated.any(axis=0)])
+        return np.hstack(found)[self.rows]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +123,9 @@ class Statistic:
     _is_linear = True  # whether `_unbiased` is the identity
     _is_derivative = False
     _least_samples = 0  # on the base level, before the error bar means anything
-    _variance_samples = float("inf")  # enough to know a level's variance; no limit, if events are rare
+    _variance_samples = float(
+        "inf"
+    )  # enough to know a level's variance; no limit, if events are rare
 
     @property
     def _points(self) -> np.ndarray:

@@ -51,11 +51,9 @@ class Windowed(Statistic):
 
     def _nearest_atom(self, raw: Raw) -> np.ndarray:
         """Each point's distance from a value that the output takes again and again."""
-        repeated = np.hstack([_window.repeats(x) for sign, x in raw.members if sign > 0])
         # A point must first be rounded as the outputs were, or it could never equal one.
-        points = raw.points.astype(repeated.dtype)
-        repeated = repeated[:, ~np.isnan(repeated).all(axis=0)][raw.rows]
-        return np.fmin.reduce(np.abs(repeated - points[:, None]), axis=1, initial=np.inf)
+        points = raw.points.astype(raw.atoms.dtype)
+        return np.fmin.reduce(np.abs(raw.atoms - points[:, None]), axis=1, initial=np.inf)
 
     def _smoothed(self, members: list[Member], point: Array) -> Array:
         """The pure form on a window as wide as the usual rule for a kernel density estimate."""
@@ -156,8 +154,8 @@ class PDF(Curve, Windowed):
         distance = self._nearest_atom(raw)
         if np.any(distance == 0):
             raise ValueError(
-                f"There is no density at {raw.points[distance == 0][0]:g}: the output takes exactly "
-                "that value with positive probability (an atom). Leave the point out, or use CDF."
+                f"There is no density at {raw.points[distance == 0][0]:g}: {self._undefined}. "
+                "Leave the point out, or use CDF."
             )
         scale = _window.narrowed(anchor.scale, fit.excess, 2)
         return anchor._replace(scale=np.minimum(scale, distance / 2))

@@ -10,7 +10,7 @@ from jaxmlmc.statistics._base import Statistic
 
 
 class Points:
-    """A statistic's value has the axes (*output, *its own points, *design), broadcast over leaves."""
+    """A value has the axes (*output, *the statistic's points, *design), broadcast over leaves."""
 
     def __init__(self, statistic: Statistic, layout: Layout) -> None:
         self.leaves, self._layout = statistic._leaves(), layout

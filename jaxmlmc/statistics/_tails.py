@@ -86,16 +86,20 @@ class Tail(Statistic):
         slope = self._slope_at_quantile(totals, tangents, anchor)
         return _window.roughness(tangents - slope * totals) * jnp.array([1, 0])
 
-    def _raw_quantiles(self, raw: Raw, tails: list[float], most: int | None) -> list[np.ndarray]:
+    def _raw_quantiles(
+        self, raw: Raw, tails: list[float], most: int | None, wanted: np.ndarray | slice = np.s_[:]
+    ) -> np.ndarray:
+        """The exact quantiles of the first `most` samples a level, at the `wanted` points."""
         members = [(sign, rows[:, :most]) for sign, rows in raw.members]
-        q = self._sign * np.concatenate([rows for _, rows in members], axis=1, dtype=float)
         weights = np.concatenate([np.full(x.shape[1], sign / x.shape[1]) for sign, x in members])
-        return [value[raw.rows] for value, _ in least_kinks(np, q, weights, tails)]
+        found, rows = np.zeros((len(tails), len(members[0][1]))), np.unique(raw.rows[wanted])
+        for chunk in np.array_split(rows, 1 + len(rows) * len(weights) // 2**17):
+            q = self._sign * np.concatenate([x[chunk] for _, x in members], axis=1, dtype=float)
+            found[:, chunk] = [value for value, _ in least_kinks(np, q, weights, tails)]
+        return found[:, raw.rows]
 
     def _is_atom(self, raw: Raw, values: np.ndarray) -> np.ndarray:
-        repeated = np.hstack([_window.repeats(x) for sign, x in raw.members if sign > 0])
-        repeated = repeated[:, ~np.isnan(repeated).all(axis=0)]
-        return (repeated[raw.rows] == self._sign * values[:, None]).any(axis=1)
+        return (raw.atoms == self._sign * values[:, None]).any(axis=1)
 
     def _anchor(self, raw: Raw) -> Anchor:
         tails = [self._tail + k * self._nearer / 2 for k in (1, 0, -1)]
@@ -119,9 +123,11 @@ class Tail(Statistic):
         scale = _window.narrowed(anchor.scale, fit.excess, np.where(anchor.atom, 1, 3))
         scale = np.where(room > 1.5, np.maximum(scale, anchor.scale / room), anchor.scale)
         scale = np.maximum(scale, np.minimum(anchor.scale, 1e-12 * np.abs(centre)))
-        if not np.any(lost | (scale != anchor.scale)):
+        moving = lost | (scale != anchor.scale)
+        if not moving.any():
             return anchor._replace(centre=centre)
-        (exact,) = self._raw_quantiles(raw, [self._tail], None if lost.any() else self._enough)
+        most = None if lost.any() else self._enough
+        (exact,) = self._raw_quantiles(raw, [self._tail], most, moving)
         at_atom = self._is_atom(raw, exact) & (np.abs(exact - found) < anchor.scale)
         centre = np.where(scale == anchor.scale, centre, np.where(at_atom, exact, found))
         outside = raw.whole & (np.abs(exact - anchor.centre) > anchor.scale)
@@ -160,7 +166,9 @@ class Quantile(Tail):
 
     def _roughness(self, totals: Array, anchor: Anchor) -> Array:
         mass = jnp.maximum(self._locate(totals, anchor)[1], (totals[0] - totals[3]) / 3)
-        return 0.3 * anchor.scale * _window.roughness(totals) / lax.stop_gradient(mass)
+        rough = 0.3 * _window.roughness(totals) / lax.stop_gradient(mass)
+        # Atoms spaced like the nodes look smooth, so moving onto one counts as an error itself.
+        return anchor.scale * jnp.where(anchor.atom > 0, 0.6, rough)
 
     def _tangent_finish(self, totals: Array, tangents: Array, anchor: Anchor) -> Array:
         u, mass = self._locate(totals, anchor)
@@ -175,9 +183,10 @@ class Quantile(Tail):
     def _retune(self, anchor: Anchor, raw: Raw, fit: Fit) -> Anchor:
         reach = min(3.5 * fit.errors(self._enough)[:4].max(), 0.9 * self._nearer)
         tails = [self._tail + reach, self._tail, self._tail - reach]
-        low, middle, high = self._raw_quantiles(raw, tails, self._enough)
+        unclear = ~np.isnan(raw.atoms).all(axis=1) | (fit.mass * fit.count < 20)
+        low, middle, high = self._raw_quantiles(raw, tails, self._enough, unclear)
         at_rim = self._is_atom(raw, low) | self._is_atom(raw, middle) | self._is_atom(raw, high)
-        rise = np.where(at_rim, np.maximum(high - middle, middle - low), (high - low) / 8)
+        rise = np.where(at_rim, np.maximum(high - middle, middle - low), (high - low) / 8) * unclear
         return super()._retune(anchor, raw, fit)._replace(sparsity=rise / max(reach, 1e-12))
 
     def _exact(self, members: list[Member], point: Array) -> Array:

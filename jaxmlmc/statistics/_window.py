@@ -3,7 +3,7 @@
 With u = (Q − centre) / scale, the nodes are u = −2 … 2. The features are Φ's four differences,
 ramps that are Lipschitz in Q, so their level variances decay as the mean's do. A ramp's mean is the
 survival function's average over its cell. The cubic with those averages is −Φ′, and its slope gives
-the density. Where a cubic does not fit, as at an atom, `roughness` shows it, and the window shrinks.
+the density. Where a cubic does not fit, as at an atom, `roughness` shows it and the window shrinks.
 """
 
 import jax.numpy as jnp
@@ -64,10 +64,3 @@ def narrowed(scale: np.ndarray, excess: np.ndarray, order: np.ndarray | float) -
     """The width at which an error that goes as width^`order` is well within its allowance."""
     factor = np.clip((0.6 / np.maximum(excess, 1)) ** (1 / order), 1 / 8, 0.7)
     return np.where(excess > 1, scale * factor, scale)
-
-
-def repeats(rows: np.ndarray) -> np.ndarray:
-    """Each row's values that recur too often for chance or rounding, sorted, and NaN elsewhere."""
-    ordered = np.sort(rows[:, :4096], axis=1)
-    gap = max(2, ordered.shape[1] // 500)
-    return np.where(ordered[:, gap:] == ordered[:, :-gap], ordered[:, gap:], np.nan)
