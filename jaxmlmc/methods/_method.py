@@ -22,7 +22,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _run(self, work: "Work") -> None:
-        """Draw and assess, and `work.publish` each estimate, until `work.is_done` or `Stop`."""
+        """Draw and assess, and `work.publish` each estimate, until done or `Stop`."""
 
     def _prepare(self, work: "Work") -> None:  # noqa: B027
         """Set up a run, or a repeat of a result's plan at another design."""

@@ -10,23 +10,18 @@ from jaxmlmc.methods._assessment import Assessment, Part, Term, raw_views
 from jaxmlmc.methods._goal import Goal
 from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.methods._method import Estimate, Stop
-from jaxmlmc.methods._variances import unseen_jump
+from jaxmlmc.methods._scrutiny import Scrutiny
 from jaxmlmc.sampling._kernel import Stream
 from jaxmlmc.sampling._task import Task
-from jaxmlmc.statistics._pure import undefined
 
 _SMOOTHING_SHARE = 0.25  # of the tolerance
 _MOST_RETUNES = 12
-_STEADY = 22  # degrees of freedom, at which a variance is known to 30 %
-_MOST_EXTENSIONS = 4
-_MOST_SAMPLES, _MOST_SECONDS = 1e11, 86_400
 
 
 class Work:
     """One estimate in progress.
 
-    A method calls `draw`, `assess` and `publish` in turn. It asks `is_done` whether to stop, and
-    `wanted` what more must be drawn before an error bar can be believed.
+    A method calls `draw`, `assess` and `settle` in turn, until `meets_target` or a `Stop`.
     """
 
     def __init__(
@@ -37,7 +32,7 @@ class Work:
         self.estimate: Estimate | None = None
         self.linearise: Callable[[Ledger, int, Sequence[Term]], Part] = Part
         self.expected_cost = 0.0  # of the whole run, for the progress bar
-        self._extensions = self._hopeless_rounds = 0
+        self.scrutiny = Scrutiny(self)
 
     @property
     def remaining(self) -> float:
@@ -204,96 +199,9 @@ class Work:
             return False
         return bool(np.all(self.error(estimate) <= self.goal.tolerance(estimate.assessment)))
 
-    def constant_statistics(self, estimate: Estimate) -> list[int]:
-        """Those whose samples are all alike, although they depend on the inputs."""
-        ledger, found = self.ledger, []
-        for part in (
-            estimate.assessment.parts if self.model._is_random and not estimate.has_varied else ()
-        ):
-            layout = part.bound.layout
-            names = {layout.resolve(leaf.of) for leaf in part.bound.leaves} & ledger.random_outputs
-            raws = (
-                layout.take(x, name)
-                for p in ledger.piles.values()
-                if p.count
-                for x in p.raw
-                for name in names
-            )
-            varies = any(part.measure(term).variance.any() for term in estimate.terms[:1])
-            if names and not varies and all((x == x[..., :1]).all() for x in raws):
-                found.append(part.index)
-        return found
-
     def wanted(self, estimate: Estimate) -> dict[Stream, float]:
         """The counts to reach before the error bar can be believed. Empty if it can be now."""
-        assessment, ledger = estimate.assessment, self.ledger
-        counts = {term.stream: float(ledger.count(term.stream)) for term in estimate.terms}
-        base = max(counts, key=counts.__getitem__)
-        least = max(leaf._least_samples for part in assessment.parts for leaf in part.bound.leaves)
-        if counts[base] < least:
-            self.require_reachable(least * ledger.cost(base), "seeing so far into the tail", 1)
-            return {base: min(least, 32 * counts[base])}
-        if self.constant_statistics(estimate):  # A rare event may yet come.
-            limit = min(max(64 * ledger.runner.block(base, ledger.job), 128), 2**17)
-            if counts[base] < limit:
-                return {base: min(8 * counts[base], limit)}
-        is_finite = np.isfinite(assessment.value) & np.isfinite(estimate.std_error)
-        if assessment.doubts or not is_finite.all():
-            self._extensions += 1
-            if not assessment.doubts:
-                broken = next(
-                    k for k, fine in enumerate(assessment.split(is_finite)) if not fine.all()
-                )
-                raise ValueError(undefined(ledger.statistics[broken]))
-            if self._extensions > 3 * _MOST_EXTENSIONS:
-                raise Stop("More samples did not help. Check the levels' coupling with diagnose().")
-            return {stream: 2 * count for stream, count in counts.items()}
-        if estimate.noise is not None:
-            return {}
-        # A variance that rests on one or two samples may be many times too small.
-        _, _, kurtosis, count = assessment.measure(estimate.terms[0])
-        doubt = np.where((count < 2.5 * kurtosis) & (assessment.known_jump == 0), 30, 2)
-        matters = doubt * self.error(estimate) > self.goal.tolerance(assessment)
-        short = self._too_few_to_tell(estimate, matters)
-        if short and self.extra_cost(short) < 0.25 * self.remaining:
-            return short
-        if not self.meets_target(estimate):
-            return {}
-        # A run that stops on a lucky low variance misses its target, so steady the variance first.
-        doubtful = matters & (estimate.freedom < np.where(kurtosis > 30, 3 * _STEADY, _STEADY))
-        if not doubtful.any() or self._extensions >= _MOST_EXTENSIONS:
-            return {}
-        self._extensions += 1
-        parts = estimate.unsteadiness[:, doubtful]
-        culprits = (parts >= 0.5 * parts.max(axis=0)).any(axis=1)
-        return {
-            t.stream: 1.5 * counts[t.stream]
-            for t, c in zip(estimate.terms, culprits, strict=True)
-            if c
-        }
-
-    def _too_few_to_tell(self, estimate: Estimate, matters: np.ndarray) -> dict[Stream, float]:
-        """Floors for differences that no trend vouches for, and may look calmer than they are.
-
-        The samples that move a statistic are one in about its kurtosis, and each difference should
-        have met a few. It should also have met a jump, if jumps are frequent enough to matter.
-        """
-        assessment, ledger = estimate.assessment, self.ledger
-        base, *others = estimate.terms
-        others = others if self.model.levels else others[:2]
-        if not others or not matters.any():
-            return {}
-        rarity = assessment.measure(base).kurtosis[matters].max()
-        aim = np.maximum(estimate.std_error, self.goal.tolerance(assessment) / 2)
-        jumps = (np.sqrt(unseen_jump(assessment)) / np.maximum(aim, 1e-300))[matters].max()
-        floors = {}
-        for place, (stream, _) in enumerate(others):
-            within_means = 0.08 * ledger.spent / ledger.cost(stream) / len(others)
-            floor = max(
-                min(4 * rarity, ledger.count(base.stream) / 4), min(3 * jumps, within_means)
-            )
-            floors[stream] = floor / 2 if place else floor
-        return {stream: n for stream, n in floors.items() if n > 1.4 * ledger.count(stream)}
+        return self.scrutiny.wanted(estimate)
 
     def settle(self, estimate: Estimate) -> bool:
         """Publish the estimate, and draw what it needs to be believed. True if that is nothing."""
@@ -303,23 +211,6 @@ class Work:
             self.draw(wanted)
         return not wanted
 
-    def require_reachable(
-        self, cost: float, purpose: str = "the target", patience: int = 3
-    ) -> None:
-        """Stop a run without limits once `patience` forecasts in a row are out of reach."""
-        ledger = self.ledger
-        cheapest = min(ledger.piles, key=ledger.cost)
-        rate = min(ledger.seconds(s) / ledger.cost(s) for s in ledger.piles) / ledger.runner.workers
-        too_long = ledger.runner.can_redraw and cost * rate > _MOST_SECONDS
-        hopeless = cost > _MOST_SAMPLES * ledger.cost(cheapest) or too_long
-        if self.goal.relative and self.estimate is not None:  # No effort reaches a share of zero.
-            is_zero = np.abs(self.estimate.assessment.value) < 3 * self.estimate.std_error
-            is_far = cost > _MOST_SAMPLES / 1000 * ledger.cost(cheapest)
-            hopeless |= bool(is_zero.any() and is_far)
-        self._hopeless_rounds = self._hopeless_rounds + 1 if hopeless else 0
-        if self._hopeless_rounds >= patience and not self.goal.is_limited:
-            raise Stop(
-                f"It is out of reach: {purpose} would cost about {cost:.2g}, or "
-                f"{cost * rate / 3600:.2g} hours. Ask for less accuracy, or set budget or max_time "
-                "to run all the same."
-            )
+    def require_reachable(self, cost: float) -> None:
+        """Stop a run without limits once three forecasts of its cost in a row are out of reach."""
+        self.scrutiny.require_reachable(cost, "the target", patience=3)

@@ -145,7 +145,7 @@ def _cautions(work: Work, estimate: Estimate) -> list[str]:
             f"{failed:,} of {drawn:,} samples failed and were skipped. That can bias the result, "
             "and the error bar does not count it."
         )
-    for index in work.constant_statistics(estimate):
+    for index in work.scrutiny.constant_statistics(estimate):
         cautions.append(
             f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An "
             f"event rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
