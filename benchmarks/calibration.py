@@ -15,6 +15,7 @@ from typing import Any
 import hard_cases as hard
 import jax
 import numpy as np
+import qmcpy_call
 from pages import replace_table
 from scipy import stats
 
@@ -36,6 +37,7 @@ MODELS = {
     "offset 10⁴": lambda: hard.offset(1e4),
     "rare event": lambda: hard.rare_event(1e-3),
     "staircase": hard.staircase,
+    "two indices": hard.two_indices,
     "problem 18": models.problem18,
     "polynomials": models.polynomial_ensemble,
 }
@@ -115,6 +117,12 @@ def cells():
         yield Cell("call", ml.Mean(), CALL_MEAN, 0.01, method)
         yield Cell("call", ml.CVaR(0.9), 4.4602975562, 0.04, method)
         yield Cell("digital, Euler", ml.Mean(), DIGITAL, 0.005, method)
+    yield Cell("call", ml.Mean(), CALL_MEAN, 0.002, ml.MultilevelQMC())
+    yield Cell("call", ml.CVaR(0.9), 4.4602975562, 0.02, ml.MultilevelQMC())
+    for method in (ml.MFMC(), ml.ACV(), ml.MLBLUE()):
+        yield Cell("polynomials", ml.Mean(), 1 / 6, 0.002, method)
+        yield Cell("polynomials", ml.CVaR(0.8), (1 - 0.8**6) / 1.2, 0.01, method)
+    yield Cell("two indices", ml.Mean(), 0.0, 0.02, ml.MultiIndex())
 
 
 def _call_quantile(tau):
@@ -156,7 +164,9 @@ def study(cell, keys):
     with jax.enable_x64(not cell.float32), warnings.catch_warnings():
         warnings.simplefilter("ignore", ml.AccuracyWarning)
         arguments = {cell.kind: cell.target, "method": cell.method, "design": cell.design}
-        results = [ml.estimate(model_of(cell.model), cell.statistic, key=k, **arguments) for k in keys]
+        results = [
+            ml.estimate(model_of(cell.model), cell.statistic, key=k, **arguments) for k in keys
+        ]
     errors = np.array([np.sum(result.value) - cell.truth for result in results])
     if cell.kind == "tol":
         ratio, covered = "", np.abs(errors) <= cell.target
@@ -164,15 +174,20 @@ def study(cell, keys):
         ratio = f"{np.sqrt(np.mean(errors**2)) / cell.target:.2f}"
         covered = [low <= cell.truth <= high for low, high in (r.interval() for r in results)]
     cost = np.mean([result.cost for result in results])
-    # A plan of under a few hundred samples is all pilot, and its cost says nothing.
-    best = best_cost(cell, results) if cell.method is None or _has_plain_plan(cell) else math.nan
-    over = f"{cost / best:.2f}" if best > 30 else "–"
+    is_chain = isinstance(cell.method, ml.ClassicMLMC | ml.MonteCarlo | None)
+    best = best_cost(cell, results) if is_chain else math.nan
+    over = f"{cost / best:.2f}" if best > 30 else "–"  # A smaller plan is all pilot.
     warned = np.mean([bool(result.warnings) for result in results])
     return [ratio or "–", f"{np.mean(covered):.3f}", over, f"{warned:.0%}"]
 
 
-def _has_plain_plan(cell):
-    return isinstance(cell.method, ml.ClassicMLMC | ml.MonteCarlo)
+def peer_rows(keys, only):
+    """QMCPy's rules for the mean of the call. They report no interval."""
+    for rule in ("CubMLMC", "CubMLMCCont", "CubMLQMC", "CubMLQMCCont"):
+        name = ["call", "mean", f"QMCPy `{rule}`", "rmse 0.005"]
+        if any(text in " ".join(name) for text in only):
+            errors = np.array([qmcpy_call.solve(rule, 0.005, key, 10) - CALL_MEAN for key in keys])
+            yield [*name, f"{np.sqrt(np.mean(errors**2)) / 0.005:.2f}", "–", "–", "–"]
 
 
 def main():
@@ -188,6 +203,9 @@ def main():
             began = time.process_time()
             rows.append(cell.name + study(cell, keys))
             print(" | ".join(rows[-1]), f"({time.process_time() - began:.0f} s)", flush=True)
+    for row in peer_rows(keys, args.only):
+        rows.append(row)
+        print(" | ".join(row), flush=True)
     if args.write:
         header = ["Model", "Statistic", "Method", "Target", "RMSE", "Coverage", "Cost", "Warned"]
         replace_table("error-bars.md", "calibration", header, rows)

@@ -72,5 +72,15 @@ def staircase():
     return ml.Model(simulate, _PAIR, cost=lambda level: 2**level)
 
 
+def two_indices():
+    """A product of errors along two axes. The mean is 0."""
+
+    def simulate(level, inputs, design):
+        factors = (1 + 0.3 * 4.0**-index * (1 + inputs["e"]) for index in level)
+        return inputs["x"] + math.prod(factors) - 1
+
+    return ml.Model(simulate, _PAIR, cost=lambda level: 2 ** sum(level), index_dim=2)
+
+
 def lognormal_cvar(tau):
     return math.exp(0.5) * stats.norm.sf(stats.norm.ppf(tau) - 1) / (1 - tau)

@@ -11,7 +11,9 @@ def replace_table(page, name, header, rows):
     lines = [f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]]
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     path = DOCS / page
-    text, count = pattern.subn(lambda m: m[1] + "\n".join(lines) + "\n" + m[2], path.read_text("utf-8"))
+    text, count = pattern.subn(
+        lambda m: m[1] + "\n".join(lines) + "\n" + m[2], path.read_text("utf-8")
+    )
     if count != 1:
         raise SystemExit(f"{page} has no place marked for the table {name!r}.")
     path.write_text(text, "utf-8")

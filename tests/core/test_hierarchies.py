@@ -78,6 +78,15 @@ def test_an_unreachable_target_ends_with_its_cause(method):
     missed(DRIFTING, "do not decay|out of reach", rmse=0.05)
 
 
+def test_a_mean_that_does_not_exist_or_a_share_of_zero_ends_the_run():
+    cauchy = toy(lambda level, inputs, design: inputs["x"] / inputs["e"], levels=1)
+    with pytest.warns(ml.AccuracyWarning) as caught:
+        assert not ml.estimate(cauchy, ml.Mean(), key=0, rmse=0.01).converged
+    assert "no finite variance" in str(caught[0].message) or "reach" in str(caught[0].message)
+    with pytest.warns(ml.AccuracyWarning, match="may be zero"):
+        assert not ml.estimate(normal(), ml.Mean(), key=0, rmse=0.01, relative=True).converged
+
+
 CAPPED = biased(lambda level: 2.0**-level, max_level=2)
 DRIFTING = biased(lambda level: 0.1 * level, cost=lambda level: 4**level)
 

@@ -64,7 +64,9 @@ def test_pure_forms_work_under_jit_vmap_and_grad():
 )
 def test_compiler_options_do_not_change_the_mathematics(names, x64):
     def simulate(level, inputs, design):
-        return {"u": inputs["u"]} | {name: getattr(jnp, name)(inputs["u"]) for name in names.split()}
+        return {"u": inputs["u"]} | {
+            name: getattr(jnp, name)(inputs["u"]) for name in names.split()
+        }
 
     with jax.enable_x64(x64):
         (drawn,) = jax.device_get(ml.sample(toy(simulate, {"u": ml.Uniform()}), 0, [999]).fine)
@@ -95,7 +97,9 @@ def test_nan_names_the_level_the_sample_and_its_inputs():
     def simulate(level, inputs, design):
         return {"ok": inputs["x"], "root": jnp.sqrt(3 - level * inputs["x"])}
 
-    with pytest.raises(ml.SampleError, match=r"Level 1 returned NaN in 'root' for sample") as caught:
+    with pytest.raises(
+        ml.SampleError, match=r"Level 1 returned NaN in 'root' for sample"
+    ) as caught:
         ml.sample(toy(simulate), 0, (10, 20_000))
     assert caught.value.inputs["x"] > 3
     assert f"sample {caught.value.sample} (e=" in str(caught.value)
