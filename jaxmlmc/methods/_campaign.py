@@ -13,7 +13,7 @@ from jaxmlmc.methods._assessment import Assessment, Term
 from jaxmlmc.methods._design import Design, Problem, Search, optimise, standardise
 from jaxmlmc.methods._ensemble import choose, level_weights
 from jaxmlmc.methods._method import Estimate
-from jaxmlmc.methods._residuals import overfit
+from jaxmlmc.methods._residuals import merge_covariances, overfit
 from jaxmlmc.methods._variances import guarded_variances
 from jaxmlmc.methods._work import Work
 from jaxmlmc.sampling._kernel import Stream
@@ -26,7 +26,7 @@ _WELL_MEASURED = 64  # samples, from which a group's own variance needs no help 
 
 
 class Campaign:
-    """The state of a run. Until a design is chosen, the estimate is the pilot's mean of the truth."""
+    """The state of a run. Until a design is chosen, the estimate is the pilot's plain mean."""
 
     def __init__(
         self, work: Work, search: Search, pilot: int | None, known: np.ndarray | None
@@ -35,7 +35,9 @@ class Campaign:
         self.work, self.ledger, self.search, self.known = work, work.ledger, search, known
         self.size = work.model.levels
         self.pilot = self._stream(np.ones(self.size, bool))
-        self.least_pilot = (pilot or max(16, 4 * self.size)) if known is None else work.least_count
+        # A run with a target stops when its variance looks low, so it needs the surer pilot.
+        usual = max(16, 5 * self.size) if work.goal.targets is None else max(24, 10 * self.size)
+        self.least_pilot = (pilot or usual) if known is None else work.least_count
         self.design: Design | None = None
         self.notes: tuple[str, ...] = ()
         self._chosen_from = 0  # the pilot's count when the design was chosen
@@ -62,6 +64,9 @@ class Campaign:
 
     def _stream(self, members: np.ndarray) -> Stream:
         return Stream(tuple((self.size - 1 - np.flatnonzero(members)).tolist()))
+
+    def _models(self, stream: Stream) -> list[int]:
+        return (self.size - 1 - np.array(stream.group)).tolist()
 
     def _start(self) -> None:
         work, ledger = self.work, self.ledger
@@ -92,11 +97,17 @@ class Campaign:
                     "finds the covariance that this statistic needs."
                 )
             return self.known[..., None], np.zeros(1)
-        units = (Term(self.pilot, tuple(row)) for row in np.eye(self.size))
+        used = list(range(self.size)) if self.design is None else self.design.models
+        units = (Term(self.pilot, tuple(row)) for row in np.eye(self.size)[used])
         influences = np.stack([assessment.influences(unit, _MOST_STUDIED) for unit in units], 1)
-        excess = overfit(np.nan_to_num(influences))
-        excess *= influences.shape[-1] / self.ledger.count(self.pilot)
-        covariances = np.nan_to_num(assessment.covariance(self.pilot))
+        groups = [
+            (self._models(s), pile.count, np.nan_to_num(assessment.covariance(s)))
+            for s, pile in self.ledger.piles.items()
+            if pile.count > 1
+        ]
+        covariances, served = merge_covariances(self.size, groups)
+        excess = overfit(np.nan_to_num(influences), covariances[np.ix_(used, used)])
+        excess *= influences.shape[-1] / served
         covariances[0, 0] += excess
         return covariances, excess
 
@@ -136,7 +147,7 @@ class Campaign:
         terms = []
         for stream, k in {self.pilot: 0, **{s: k for k, s in enumerate(streams)}}.items():
             if count := self.ledger.count(stream):
-                own = weights[k, self.size - 1 - np.array(stream.group)] * (count / counts[k])
+                own = weights[k, self._models(stream)] * (count / counts[k])
                 terms.append(Term(stream, tuple(own.tolist())))
         return sorted(terms, key=lambda term: -self.ledger.count(term.stream))
 
@@ -145,8 +156,8 @@ class Campaign:
     ) -> Estimate:
         variances = guarded_variances(assessment, assessment.terms)
         for k, (stream, weights) in enumerate(assessment.terms):
-            models = self.size - 1 - np.array(stream.group)
-            if stream == self.pilot and self.design is not None:
+            models = self._models(stream)
+            if models[0] == 0 and self.design is not None:
                 variances[k] += weights[0] ** 2 * excess
             if self.ledger.count(stream) < _WELL_MEASURED and (self.design or not excess.any()):
                 own = covariances[np.ix_(models, models)]

@@ -22,7 +22,7 @@ from jaxmlmc.statistics._tails import Tail
 
 _MOST_VARIABLES, _MOST_INDICES, _MOST_POINTS, _DEEPEST = 2000, 30_000, 4_000_000, 24
 _SHARE_A_ROUND, _MOST_GROWTH = 0.3, 1.5
-_LOST_IN_ROUNDING = 8
+_LOST_IN_ROUNDING, _VANISHING = 4, 1e-7
 # Differences that vanish, as by symmetry, are explored for so many steps and coarsest solves.
 _DOUBTED_STEPS, _DOUBTED_SOLVES = 3, 300
 _ROUGH = (
@@ -103,7 +103,7 @@ class _Run:
             [top] * axes + [rule.top for rule in variables.rules],
             [model.levels is not None] * axes + [rule.is_exact for rule in variables.rules],
         )
-        self._place = functools.cache(self._split)
+        self._place, self._count = functools.cache(self._split), functools.cache(self._new_points)
         self._places: list[Place] = []
         self._rows: dict[Index, list[int]] = collections.defaultdict(list)
         self._points: collections.Counter[Index] = collections.Counter()
@@ -128,9 +128,9 @@ class _Run:
         return Stream((place[0] if self._is_tuple else place[0][0],), NewNodes(place[1]))
 
     def _table(self, statistic: int) -> Differences:
-        return Differences(self.ledger, statistic, self.variables, self._stream, self._places[:256])
+        return Differences(self.ledger, statistic, self.variables, self._stream, self._places[0])
 
-    def _count(self, index: Sparse) -> int:
+    def _new_points(self, index: Sparse) -> int:
         return math.prod(NewNodes(self._place(index)[1]).shape(self.variables))
 
     def _cost(self, grid: Index) -> float:
@@ -181,8 +181,9 @@ class _Run:
         assessment, goal = self._linearise(), self.work.goal
         parts: list[Quadrature] = assessment.parts  # type: ignore[assignment]
         sizes = np.abs(np.hstack([part.effects for part in parts]))
-        rounding = _LOST_IN_ROUNDING * np.concatenate([part.rounding for part in parts])
-        self._is_open, self._vanishes = self.grid.is_open, (sizes <= rounding).all(axis=1)
+        rounding = np.concatenate([part.rounding for part in parts])
+        rounding = _LOST_IN_ROUNDING * (rounding + 1e-16 * np.abs(np.nan_to_num(assessment.value)))
+        self._is_open = self.grid.is_open
         errors, self._beyond = self.grid.errors(sizes * (sizes > rounding))
         self._reducible = errors[self._is_open].sum(axis=0)
         lost = np.sqrt((np.minimum(sizes, rounding)[self._is_open] ** 2).sum(axis=0))
@@ -191,7 +192,9 @@ class _Run:
         if goal.targets is None:
             tolerance = assessment.each([part.max() / 4 for part in assessment.split(bias)])
         self._unit = np.maximum(np.where(tolerance > 0, tolerance, bias / 4), 1e-150)
-        self._loads = (sizes / self._unit).max(axis=1) * ~self._vanishes
+        scale = np.maximum(sizes[1:].max(axis=0, initial=0), tolerance)
+        self._vanishes = (sizes <= np.maximum(rounding, _VANISHING * scale)).all(axis=1)
+        self._loads = (sizes * (sizes > rounding) / self._unit).max(axis=1)
         self._errors = errors / self._unit
         zeros, grids = np.zeros(len(bias)), list(self._points)
         details = {
@@ -206,7 +209,7 @@ class _Run:
             noise=(zeros, zeros + 1e9),
             notes=(self._note(),),
             details={"index_set": details},
-            has_varied=not self._vanishes[1:].all(),
+            has_varied=bool(self._loads[1:].any()),
         )
 
     def _note(self) -> str:
@@ -219,15 +222,18 @@ class _Run:
 
     def explore(self) -> bool:
         """Go past differences that vanish, within a small allowance. True if there were any."""
+        coarsest = self._cost(self._places[0][0])
+        allowance = min(_DOUBTED_SOLVES * coarsest - self._explored, self.work.remaining / 4)
+        if allowance < 8 * coarsest:
+            return False
         doubted = []
         for row in np.flatnonzero(self._vanishes & self._is_open):
             index = self.grid.indices[row]
             before = (self._zero_runs.get(moved(index, axis, -1), 0) for axis, _ in index)
             if self._zero_runs.setdefault(index, 1 + max(before)) <= _DOUBTED_STEPS:
                 doubted.append(row)
-        allowance = _DOUBTED_SOLVES * self._cost(self._places[0][0]) - self._explored
         spent = self.ledger.spent
-        found = self._close(doubted, min(allowance, self.work.remaining / 4), math.inf)
+        found = self._close(doubted, allowance, 0.9 * allowance)
         self._explored += self.ledger.spent - spent
         return found
 

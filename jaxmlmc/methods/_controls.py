@@ -21,7 +21,7 @@ from jaxmlmc.statistics._moments import Mean
 
 Means = Mapping[Any, Any]
 _SAMPLES_A_CONTROL = 4
-_IMPLAUSIBLE, _ENOUGH_TO_JUDGE = 8, 200  # standard errors; samples
+_IMPLAUSIBLE, _ENOUGH_TO_JUDGE = 6, 60  # standard errors; samples for each unit of kurtosis
 
 
 class Control(NamedTuple):
@@ -163,9 +163,9 @@ class ControlledPart(ResidualPart):
         spreads = np.sqrt(np.einsum("pjj->pj", covariance).real[:, 1:])
         scales = np.where(spreads > 0, spreads, np.inf)
         self._count = max(self.summaries[term.stream].count for term in terms)
-        self._require_plausible(np.abs(gaps) / scales.T)
         correlation = covariance[:, 1:, 1:].real / scales[:, None] / scales[..., None]
         inverse = np.linalg.pinv(np.nan_to_num(correlation), EXPLAINED, hermitian=True)
+        self._require_plausible(gaps, scales, inverse)
         if self._count >= _SAMPLES_A_CONTROL * (len(controls) + 1):
             self._betas = np.einsum("pij,pj->ip", inverse, covariance[:, 0, 1:] / scales) / scales.T
         self.value = self.value - (self._betas * gaps).sum(axis=0)
@@ -214,19 +214,23 @@ class ControlledPart(ResidualPart):
             total = total + joint / summary.count
         return total
 
-    def _require_plausible(self, scores: np.ndarray) -> None:
+    def _require_plausible(self, gaps: np.ndarray, scales: np.ndarray, inverse: np.ndarray) -> None:
         """A wrong mean would shift the estimate and leave its error bar small."""
-        for control, score, row in zip(
-            self._controls, scores, self._rows(self.terms[0]), strict=True
-        ):
-            kurtosis = self.summaries[self.terms[0].stream].kurtosis[row != 0].max(axis=0)
-            is_sure = (score > _IMPLAUSIBLE) & (self._count > _ENOUGH_TO_JUDGE / 3 * kurtosis)
-            has_bias = control.level is None and self.ledger.model.levels is None
-            if is_sure.any() and not has_bias:
-                raise ValueError(
-                    f"The samples of {control} lie {score.max():.0f} standard errors from its "
-                    f"given mean, {control.mean}. Correct that mean, or leave the control out."
-                )
+        scores = gaps.T / scales
+        distances = np.sqrt(np.abs(np.einsum("pi,pij,pj->p", scores, inverse, scores)))
+        if self.ledger.model.levels is None:  # The controls have a bias of their own.
+            if len(self.terms) < 3:
+                return
+            biases = 4 * sum(np.abs(self._control_means(term)) for term in self.terms[-2:])
+            distances = ((np.abs(gaps) - biases).T / scales).max(axis=1)
+        base = self.terms[0]
+        kurtosis = self.summaries[base.stream].kurtosis[self._rows(base).any(axis=0)].max(axis=0)
+        is_far = distances > _IMPLAUSIBLE + len(self._controls) ** 0.5
+        if np.any(is_far & (self._count > _ENOUGH_TO_JUDGE * kurtosis)):
+            raise ValueError(
+                f"The samples lie {distances.max():.0f} standard errors from the given means of "
+                f"{', '.join(map(str, self._controls))}. Correct them, or leave a control out."
+            )
 
     def _cancels(self, term: Term) -> bool:
         return True

@@ -89,7 +89,9 @@ def optimise(
     shape = (1 / np.where(free, costs, 1) if start is None else start + _FEW) * free
     budgets = np.full(len(costs), problem.budget)
     if problem.variance is not None:
-        budgets = (np.maximum(shape, floors) * costs).sum(axis=1)
+        # Start from plain Monte Carlo's cost. From too low a one, groups would die out early.
+        plain = problem.costs[0] / problem.variance * (start is None)
+        budgets = np.maximum((np.maximum(shape, floors) * costs).sum(axis=1), plain)
     powers, last, best = np.full_like(costs, 0.4), np.zeros_like(costs), (np.inf, 0, floors[0])
     before = np.full(len(costs), np.inf)
     for step in range(steps):

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from jaxmlmc.methods._allocation import cheapest_counts
+from jaxmlmc.methods._assessment import Assessment
 from jaxmlmc.methods._extrapolation import Extrapolation
 from jaxmlmc.methods._hierarchy import BASE_PILOT, affordable
 from jaxmlmc.methods._index_sets import (
@@ -17,9 +18,9 @@ from jaxmlmc.methods._index_sets import (
     margin,
     mixed_difference,
     parents,
+    step,
 )
 from jaxmlmc.methods._method import Estimate, Method, Stop
-from jaxmlmc.methods._residuals import ResidualPart
 from jaxmlmc.methods._variances import guarded_variances
 from jaxmlmc.methods._work import Work
 from jaxmlmc.sampling._kernel import Stream
@@ -30,7 +31,7 @@ _DEGREES: dict[str, Callable[[Index], int] | None] = {
     "full-tensor": max,
 }
 _MOST_AXES, _DEEPEST = 5, 30
-_NEW_INDEX = 6  # samples
+_NEW_INDEX = 8  # samples
 _MOST_GROWTH = 16
 _WORTH_AN_INDEX = 0.002  # Each takes a compilation, so it must save this share of the cost.
 
@@ -55,7 +56,6 @@ class MultiIndex(Method):
 
     def _run(self, work: Work) -> None:
         degree, indices = _DEGREES[self.index_set], self._first(work)
-        work.linearise = ResidualPart
         pilots = ((index, max(BASE_PILOT >> sum(index), _NEW_INDEX)) for index in indices)
         work.draw({mixed_difference(index).stream: count for index, count in pilots})
         while True:
@@ -91,24 +91,40 @@ class MultiIndex(Method):
         return sorted((index for index in box if degree(index) <= top), key=sum)
 
 
+def _guard(assessment: Assessment, indices: list[Index]) -> np.ndarray:
+    """Variances that are drawn up towards the trend along each axis, as a hierarchy's are."""
+    terms = dict(zip(indices, assessment.terms, strict=True))
+    variances = dict(zip(indices, guarded_variances(assessment, assessment.terms), strict=True))
+    for axis in range(len(indices[0])):
+        for start in (i for i in indices if i[axis] == 1 and step(i, axis) in terms):
+            line = list(
+                itertools.takewhile(terms.get, (step(start, axis, k) for k in itertools.count()))
+            )
+            trended = guarded_variances(assessment, [terms[index] for index in line], True)
+            variances.update(
+                {i: np.maximum(variances[i], x) for i, x in zip(line, trended, strict=True)}
+            )
+    # A difference that vanishes, as when the axes' errors just add up, hides no larger jumps than
+    # the differences that it is made of.
+    for index in (index for index in indices if sum(index) > 1):
+        least = np.min([variances[parent] for parent in parents(index)], axis=0)
+        own = assessment.measure(terms[index]).variance
+        variances[index] = np.where(
+            own > 0, variances[index], np.minimum(variances[index], least / 4)
+        )
+    return np.array(list(variances.values()))
+
+
 class _State:
-    """An index set, assessed, with the indices that could follow in the order that they would."""
+    """An index set, assessed, and the indices that could follow."""
 
     def __init__(self, work: Work, indices: list[Index], degree: Callable[[Index], int] | None):
         self.work, self.indices, self._degree = work, indices, degree
         terms = [mixed_difference(index) for index in indices]
         assessment = work.assess(terms)
-        variances = guarded_variances(assessment, terms)
-        means, measured, _, counts = map(
-            np.array, zip(*map(assessment.measure, terms), strict=True)
-        )
-        # A difference that vanishes, as when the axes' errors just add up, has no unseen jumps
-        # larger than those of the differences that it is made of.
-        place = {index: k for k, index in enumerate(indices)}
-        for k, index in enumerate(indices):
-            if sum(index) > 1:
-                least = np.min([variances[place[parent]] for parent in parents(index)], axis=0)
-                variances[k] = np.where(measured[k] > 0, variances[k], least / 4)
+        variances = _guard(assessment, indices)
+        measures = zip(*map(assessment.measure, terms), strict=True)
+        means, measured, _, counts = map(np.array, measures)
         spreads = np.sqrt(np.nan_to_num(variances))
         errors = spreads * (measured > 0) / np.sqrt(counts[:, None])
         tables = (

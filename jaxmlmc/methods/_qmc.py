@@ -1,19 +1,24 @@
 """Multilevel quasi-Monte Carlo (Giles and Waterhouse, 2009)."""
 
+import copy
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
 from jaxmlmc import _checks
+from jaxmlmc.methods._assessment import Assessment, Term
 from jaxmlmc.methods._hierarchy import Hierarchy, first_levels, terms_of
 from jaxmlmc.methods._method import Estimate, Method, Stop
+from jaxmlmc.methods._variances import guarded_variances
 from jaxmlmc.methods._work import Work
 from jaxmlmc.model._model import Model
+from jaxmlmc.sampling._kernel import Stream
 from jaxmlmc.sampling._sobol import MOST_POINTS, Sobol
 
 _GAIN = 4.0  # how a doubling is hoped to divide a variance. Too much hope only takes more rounds.
-_MOST_GROWTH = 8
+_MOST_GROWTH, _EVENTS = 8, 5
 _STEP = 3.0  # by which a round may cut the error
 
 
@@ -44,11 +49,11 @@ class MultilevelQMC(Method):
         source, levels = Sobol(self.replicates), first_levels(work)
         work.draw({term.stream: self.replicates for term in terms_of(levels, source)})
         while True:
-            hierarchy = Hierarchy(work, levels, source=source)
+            hierarchy = _Replicates(work, levels, source=source)
             estimate = self._estimate(hierarchy)
             work.publish(estimate)
-            if wanted := work.wanted(estimate):
-                work.draw({s: self._usable_count(math.ceil(1.4 * n)) for s, n in wanted.items()})
+            if wanted := work.wanted(estimate) or _too_few(hierarchy):
+                work.draw({s: self._usable_count(math.ceil(1.41 * n)) for s, n in wanted.items()})
                 continue
             if work.meets_target(estimate):
                 return
@@ -66,6 +71,42 @@ class MultilevelQMC(Method):
         replicates = np.minimum(plain.counts, self.replicates)
         freedom = 1 / np.maximum((1 / (replicates - 1)) @ shares**2, 1e-12)
         return dataclasses.replace(plain, variances=variances, noise=(np.sqrt(total), freedom))
+
+
+class _Replicates(Hierarchy):
+    """A hierarchy whose variances are guarded as those of single samples would be.
+
+    Replicates' variances fall with the count, so they show no trend across levels.
+    """
+
+    @functools.cached_property
+    def _guarded(self) -> dict[Term, np.ndarray]:
+        parts = [copy.copy(part) for part in self.assessment.parts]
+        for part in parts:
+            part.summaries = {s: x.as_independent() for s, x in part.summaries.items()}  # type: ignore[attr-defined]
+        single = Assessment(self.assessment.terms, parts, self.assessment.interpolation_errors)
+        (base,) = guarded_variances(single, self.terms[:1])
+        guarded = [base, *guarded_variances(single, self.terms[1:], self.is_open)]
+        found = {}
+        for term, high in zip(self.terms, guarded, strict=True):
+            plain, own = single.measure(term), self.assessment.measure(term).variance
+            raised = own * high / np.where(plain.variance > 0, plain.variance, np.inf)
+            # Replicates can agree to the last digit, as on an output of a few values.
+            unseen = np.maximum(high * (plain.variance == 0), high * plain.kurtosis / plain.count)
+            found[term] = np.where(own > 1e-20 * plain.variance, raised, unseen)
+        return found
+
+    def variance(self, term: Term) -> np.ndarray:
+        return self._guarded[term]
+
+
+def _too_few(hierarchy: Hierarchy) -> dict[Stream, float]:
+    """The samples that move a statistic are one in about its kurtosis. Each level must meet some."""
+    work, (base, *others) = hierarchy.work, hierarchy.terms
+    kurtosis, count = hierarchy.assessment.measure(base).kurtosis, work.ledger.count
+    floor = min(_EVENTS * float(np.median(kurtosis)), count(base.stream) / 4)
+    short = {term.stream: floor for term in others if 1.4 * count(term.stream) < floor}
+    return short if work.extra_cost(short) < work.remaining / 8 else {}
 
 
 def _plan(hierarchy: Hierarchy, estimate: Estimate, replicates: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxmlmc.sampling._kernel import Stream
 from jaxmlmc.sampling._rules import NewNodes, Refinement, Variables
 from jaxmlmc.statistics._base import Fit
 
-_NUDGE = 1e-6
+_NUDGE, _STUDIED = 1e-6, 256
 
 Place = tuple[Index, Refinement]
 
@@ -27,23 +27,17 @@ class Differences:
         index: int,
         variables: Variables,
         stream_of: Callable[[Place], Stream],
-        first: Sequence[Place],
+        root: Place,
     ) -> None:
         self.ledger, self.index, self.bound = ledger, index, ledger.bounds[index]
         self._variables, self._stream_of = variables, stream_of
-        streams = [stream_of(place) for place in first]
-        outputs = np.concatenate([ledger.piles[stream].raw for stream in streams], -1, dtype=float)
         leaves = zip(
-            self.bound.leaves, raw_views(ledger, index, [Term(streams[0], (1.0,))]), strict=True
+            self.bound.leaves,
+            raw_views(ledger, index, [Term(stream_of(root), (1.0,))]),
+            strict=True,
         )
         self.anchors = np.array([leaf._anchor(raw) for leaf, raw in leaves], float)
-        outputs = outputs[..., :256]
-        plain, nudged = (self.bound.rows(outputs * k, self.anchors) for k in (1, 1 + _NUDGE))
-        precision = np.finfo(ledger.job.settings.dtype).eps.item()
-        # How far rounding the model's outputs, or the features themselves, moves the features.
-        self.rounding = (precision / _NUDGE * np.abs(nudged - plain) + 1e-16 * np.abs(plain)).mean(
-            -1
-        )
+        self.rounding = np.zeros((self.bound.size, self.bound.points.size))
         self._features: dict[Place, np.ndarray] = {}
         self._on_grid = functools.cache(self._rule_difference)
         self.table = np.zeros((0, *self.rounding.shape))
@@ -54,7 +48,10 @@ class Differences:
         if not new:
             return
         raws = [self.ledger.piles[self._stream_of(place)].raw for place in new]
-        rows = self.bound.rows(np.concatenate(raws, -1, dtype=float), self.anchors)
+        outputs = np.concatenate(raws, -1, dtype=float)
+        rows = self.bound.rows(outputs, self.anchors)
+        if len(self.table) < _STUDIED:
+            self.rounding = np.maximum(self.rounding, self._rounding(outputs, rows))
         pieces = np.split(rows, np.cumsum([raw.shape[-1] for raw in raws])[:-1], axis=-1)
         for place, piece in zip(new, pieces, strict=True):
             shape = NewNodes(place[1]).shape(self._variables)
@@ -64,6 +61,13 @@ class Differences:
             for grid, refinement in new
         ]
         self.table = np.concatenate([self.table, mixed])
+
+    def _rounding(self, outputs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """How far rounding the outputs, or the features, typically moves the features."""
+        outputs, rows = outputs[..., :_STUDIED], rows[..., :_STUDIED]
+        moves = np.abs(self.bound.rows(outputs * (1 + _NUDGE), self.anchors) - rows) / _NUDGE
+        precision = float(np.finfo(self.ledger.job.settings.dtype).eps)
+        return np.quantile(precision * moves + 1e-16 * np.abs(rows), 0.6, axis=-1)
 
     def _rule_difference(self, grid: Index, refinement: Refinement) -> np.ndarray:
         weights = [self._variables.rules[k].difference(level) for k, level in refinement]
@@ -115,4 +119,5 @@ class Quadrature(Part):
 
     def fit(self, leaf: int, allowed: np.ndarray | float = np.inf) -> Fit:
         zeros = np.zeros(len(self.value))
-        return Fit(zeros, zeros, zeros, sum(count for _, count in self._rows.values()))
+        count = sum(count for _, count in self._rows.values())
+        return Fit(zeros, zeros, zeros, count, lambda most: 0 * self.totals)

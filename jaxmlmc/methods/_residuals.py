@@ -1,5 +1,7 @@
 """Terms whose members nearly cancel, as control variates do."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxmlmc.methods._assessment import Measure, Part, Term
@@ -29,23 +31,66 @@ class ResidualPart(Part):
         return measure._replace(kurtosis=np.maximum(kurtosis, 1) * (measure.variance > 0))
 
 
-def overfit(influences: np.ndarray) -> np.ndarray:
+def merge_covariances(
+    size: int, groups: Sequence[tuple[list[int], int, np.ndarray]]
+) -> tuple[np.ndarray, int]:
+    """One covariance from groups of (models, count, covariance), of which one has all models.
+
+    Each model is regressed on those with more samples, over all groups that hold them together.
+    For nested groups that is the maximum likelihood estimate, and it is always positive
+    semi-definite. Also returns how many samples served for model 0.
+    """
+    totals = np.zeros(size)
+    for models, count, _ in groups:
+        totals[models] += count
+    order = sorted(range(size), key=lambda k: (-totals[k], -k))
+    merged, served = np.zeros((size, size, groups[0][2].shape[-1])), 0
+    for place, model in enumerate(order):
+        known, whole = order[:place], order[: place + 1]
+        parts = [
+            (count - 1, own[np.ix_(*[[models.index(k) for k in whole]] * 2)])
+            for models, count, own in groups
+            if set(models).issuperset(whole)
+        ]
+        freedom = sum(count for count, _ in parts)
+        pooled = sum(count * own for count, own in parts).T / freedom
+        spreads = np.sqrt(np.abs(np.einsum("eii->ei", pooled)[:, :-1]))
+        scales = np.where(spreads > 0, spreads, np.inf)
+        inverse = np.linalg.pinv(pooled[:, :-1, :-1] / scales[:, None] / scales[..., None], 1e-12)
+        slopes = np.einsum("eij,ej->ei", inverse, pooled[:, -1, :-1] / scales) / scales
+        residual = np.maximum(pooled[:, -1, -1] - (slopes * pooled[:, -1, :-1]).sum(axis=1), 0)
+        shared = np.einsum("ije,ej->ie", merged[np.ix_(known, known)], slopes)
+        merged[model, known] = merged[known, model] = shared
+        merged[model, model] = residual + (shared * slopes.T).sum(axis=0)
+        served = served if model else freedom + len(parts)
+    return merged, served
+
+
+def overfit(influences: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     """By how much a pilot understates the variance that its other models leave of model 0.
 
-    `influences` has shape (entries, models, samples). The true residual is estimated by leaving
-    out one sample at a time, which divides each residual by 1 − leverage. If nothing at all is left,
-    the next sample is taken to differ by a standard deviation.
+    `influences` has shape (entries, models, samples). Leaving out one sample at a time divides each
+    residual by 1 − leverage. A pilot that has missed a tail fits too well even so. It shows by
+    spreading less than the other models' `covariances`, which rest on more samples, and the
+    residual is raised by that ratio. If nothing at all is left, the next sample is taken to differ
+    by a standard deviation.
     """
     count = influences.shape[-1]
     centred = influences - influences.mean(axis=-1, keepdims=True)
-    norms = np.linalg.norm(centred, axis=-1, keepdims=True)
-    unit = centred / np.where(norms > 0, norms, 1)
-    _, values, basis = np.linalg.svd(unit[:, 1:], full_matrices=False)
-    basis = basis * (values > EXPLAINED**0.5)[..., None]
+    norms = np.linalg.norm(centred, axis=-1)
+    inverse_norms = 1 / np.where(norms > 0, norms, np.inf)
+    unit = centred * inverse_norms[..., None]
+    axes, values, basis = np.linalg.svd(unit[:, 1:], full_matrices=False)
+    is_real = values > EXPLAINED**0.5
+    basis = basis * is_real[..., None]
     fitted = np.einsum("ek,ekn->en", np.einsum("ekn,en->ek", basis.conj(), unit[:, 0]), basis)
     squares = np.abs(unit[:, 0] - fitted) ** 2
     leverages = 1 / count + (np.abs(basis) ** 2).sum(axis=1)
-    excess = (squares / np.maximum(1 - leverages, 1e-3) ** 2 - squares).sum(axis=1)
-    is_unseen = (squares.sum(axis=1) < EXPLAINED) | (leverages.max(axis=1) > 0.999)
-    excess = np.minimum(excess + is_unseen / count, 1)
-    return excess * norms[:, 0, 0] ** 2 / (count - 1)
+    left_out = (squares / np.maximum(1 - leverages, 1e-3) ** 2).sum(axis=1)
+    axes = axes * inverse_norms[:, 1:, None] / np.where(is_real, values, np.inf)[:, None]
+    spreads = np.einsum("eik,ije,ejk->ek", axes.conj(), covariances[1:, 1:], axes).real
+    ratio = (spreads * (count - 1)).sum(axis=1) / np.maximum(is_real.sum(axis=1), 1)
+    residual = squares.sum(axis=1)
+    is_unseen = (residual < EXPLAINED) | (leverages.max(axis=1) > 0.999)
+    excess = left_out * np.maximum(ratio, 1) - residual + is_unseen / count
+    return np.minimum(excess, 1) * norms[:, 0] ** 2 / (count - 1)

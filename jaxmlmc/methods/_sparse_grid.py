@@ -5,6 +5,7 @@ each further one the rule of one variable. An index is *open* until its successo
 and the open indices' sizes make up the error (Gerstner and Griebel, 2003).
 """
 
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 
@@ -13,11 +14,12 @@ import numpy as np
 Sparse = tuple[tuple[int, int], ...]
 
 _ALL_PAIRS_UP_TO = 10  # variables
-_NO_DECAY = 0.5
+_NO_DECAY, _LEAP = 0.5, 0.01  # ratios of successive differences
 _SLOWEST = 0.85  # ratio
 _SAFETY = 1.5
 
 
+@functools.lru_cache(2**16)
 def moved(index: Sparse, axis: int, by: int = 1) -> Sparse:
     places = dict(index)
     places[axis] = places.get(axis, 0) + by
@@ -40,6 +42,8 @@ class SparseGrid:
         self.closed: set[Sparse] = {()}
         self._activated = set(range(grid_axes))
         self._lines: list[tuple[int, int, int]] = []  # the rows of three differences on one axis
+        # For one variable's rules on the coarsest grid: the row, the one before, and the place.
+        self._rules: list[tuple[int, int, int]] = []
         self._ends: list[
             tuple[int, int]
         ] = []  # a row that ends an axis short of the truth; the axis
@@ -80,6 +84,8 @@ class SparseGrid:
         row = self.rows[index] = len(self.indices)
         self.indices.append(index)
         for axis, place in index:
+            if place > 1 and len(index) == 1 and axis >= self.grid_axes:
+                self._rules.append((row, self.rows[moved(index, axis, -1)], place))
             if place > 2:
                 before = (self.rows[moved(index, axis, by)] for by in (-1, -2))
                 self._lines.append((row, *before))  # type: ignore[arg-type]
@@ -128,6 +134,12 @@ class SparseGrid:
             ratio = _ratio(sizes[parent], sizes[before])
             trend = np.maximum(0.5 * ratio * sizes[parent], sizes[row] * ratio / (1 - ratio))
             np.maximum.at(errors, row, trend)
+        if self._rules:
+            # A rule that does not converge by leaps has met a kink, and its errors are erratic.
+            row, parent, place = np.array(self._rules).T
+            is_rough = (place[:, None] == 2) | (sizes[row] > _LEAP * sizes[parent])
+            share = np.where(place == 2, 0.2, 1.0)[:, None]
+            errors[row] = np.maximum(errors[row], is_rough * share * sizes[parent])
         tails = np.array([self._tail(sizes, axis) for axis in range(self.grid_axes)])
         beyond = np.zeros((len(self._tops), sizes.shape[1]))
         for end, axis in self._ends:

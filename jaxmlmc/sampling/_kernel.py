@@ -130,7 +130,10 @@ class Kernel:
         return [buffer(size, normal) if size else None for size, normal in kinds]
 
     def _arrange(self, points: np.ndarray, job: Job) -> np.ndarray:
-        arranged = np.empty((self._blocks, len(points), self.block), job.settings.dtype)
+        size, dtype = len(points) * self.chunk, job.settings.dtype
+        room = np.empty(size + 16, dtype)
+        first = -room.ctypes.data % 64 // dtype.itemsize  # JAX need not copy an aligned array.
+        arranged = room[first : first + size].reshape(self._blocks, len(points), self.block)
         whole, rest = divmod(points.shape[1], self.block)
         head = points[:, : whole * self.block].reshape(len(points), whole, self.block)
         arranged[:whole] = head.transpose(1, 0, 2)

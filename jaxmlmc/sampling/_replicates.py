@@ -2,10 +2,15 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
 from jaxmlmc.sampling._summary import Summary
+
+
+def _plain_fields(summary: Summary) -> list[Any]:
+    return [getattr(summary, field.name) for field in dataclasses.fields(Summary)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +32,15 @@ class Replicated(Summary):
         sums = rows[..., :whole].reshape(*rows.shape[:-1], -1, replicates).sum(axis=-2)
         sums[..., : count - whole] += rows[..., whole:]
         counts = count // replicates + (np.arange(replicates) < count - whole)
-        fields = (getattr(plain, field.name) for field in dataclasses.fields(Summary))
-        return cls(*fields, *(np.roll(x, start, axis=-1) for x in (sums, counts)))
+        return cls(*_plain_fields(plain), *(np.roll(x, start, axis=-1) for x in (sums, counts)))
 
     def __add__(self, other: Summary) -> "Replicated":
         names = (field.name for field in dataclasses.fields(self))
         return Replicated(*(getattr(self, name) + getattr(other, name) for name in names))
+
+    def as_independent(self) -> Summary:
+        """With the covariance of single samples."""
+        return Summary(*_plain_fields(self))
 
     @property
     def replicate_means(self) -> np.ndarray:

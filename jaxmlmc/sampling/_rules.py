@@ -33,7 +33,7 @@ class Rule:
 
     def __init__(self, make: Callable[[int], Quadrature], top: int, is_exact: bool = False):
         self._make, self.top, self.is_exact = make, top, is_exact
-        self._at = functools.cache(self._build)
+        self._at, self.difference = functools.cache(self._build), functools.cache(self._difference)
 
     def _build(self, level: int) -> Quadrature:
         """All nodes up to this level, in the order that they came, and this level's weights."""
@@ -46,7 +46,7 @@ class Rule:
     def new_nodes(self, level: int) -> np.ndarray:
         return self._at(level)[0][len(self._at(level - 1)[0]) if level else 0 :]
 
-    def difference(self, level: int) -> list[np.ndarray]:
+    def _difference(self, level: int) -> list[np.ndarray]:
         """This level's weights less those of the one before, on each level's new nodes."""
         weights, before = self._at(level)[1].copy(), self._at(level - 1)[1]
         weights[: len(before)] -= before
