@@ -150,6 +150,13 @@ def _cautions(work: Work, estimate: Estimate) -> list[str]:
             f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An "
             f"event rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
         )
+    for part in assessment.parts:
+        is_gradient = any(leaf._is_derivative for leaf in part.bound.leaves)
+        if is_gradient and not (part.value.any() or part.measure(estimate.terms[0]).variance.any()):
+            cautions.append(
+                f"{part.bound.statistic!r} is zero on every sample. If the output jumps as the "
+                "design moves, a pathwise gradient misses that: take the Gradient of a Probability."
+            )
     if estimate.noise is None and not assessment.doubts:
         kurtosis = assessment.measure(estimate.terms[0]).kurtosis
         largest = assessment.each([part.max() for part in assessment.split(estimate.std_error)])

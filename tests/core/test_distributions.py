@@ -80,6 +80,12 @@ def test_gradients_match_closed_forms():
         assert result.value[name]["a"] == pytest.approx(1, abs=1e-9)
 
 
+def test_the_zero_gradient_of_a_step_comes_with_a_warning():
+    step = toy(lambda level, inputs, design: inputs["x"] > design, levels=1)
+    with pytest.warns(ml.AccuracyWarning, match="zero on every sample"):
+        ml.estimate(step, ml.Gradient(ml.Mean()), key=0, design=0.0, rmse=0.01)
+
+
 def test_a_model_without_derivatives_says_what_to_use():
     def simulate(level, inputs, design):
         return jax.pure_callback(np.square, jax.ShapeDtypeStruct((), float), design)
