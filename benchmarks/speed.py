@@ -175,8 +175,8 @@ def sampling(numbers=2**24):
 
 def overhead():
     for name, statistic, rmse, target in (
-        ("μ+3σ", ml.MeanPlusStd(3), 0.0035, 1.3),
-        ("CVaR", ml.CVaR(0.9), 0.003, 2),
+        ("μ+3σ", ml.MeanPlusStd(3), 0.0022, 1.3),
+        ("CVaR", ml.CVaR(0.9), 0.002, 2),
     ):
         result = ml.estimate(MODEL, statistic, key=0, rmse=rmse)
         whole, _ = timed(ml.estimate, MODEL, statistic, key=0, rmse=rmse)

@@ -12,13 +12,15 @@ from jax.extend import core
 
 from jaxmlmc import _checks
 from jaxmlmc.model._model import BaseModel, require_model
-from jaxmlmc.model._outputs import Layout
+from jaxmlmc.model._outputs import Layout, Name
 from jaxmlmc.sampling import _random
 from jaxmlmc.sampling._kernel import Job, Stream
 from jaxmlmc.sampling._open import open_runner
 from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key
 from jaxmlmc.sampling._samples import Samples
 from jaxmlmc.sampling._task import Task
+
+Drawn = tuple[Layout, list[dict[Name, Array]]]  # each member's outputs, with a row per sample
 
 
 def sample(model: BaseModel, key: Any, plan: Sequence[int], design: Any = None) -> Samples:
@@ -42,8 +44,7 @@ def sample(model: BaseModel, key: Any, plan: Sequence[int], design: Any = None) 
         level = group[0]
         assert isinstance(level, int)
         drawn[0][0].require_same(layout, next(iter(counts))[0], level)
-        fine[level] = _as_outputs(layout, members[0])
-        coarse[level] = _as_outputs(layout, members[1]) if len(group) > 1 else None
+        fine[level], coarse[level] = [*(each.get(None, each) for each in members), None][:2]
     return Samples(tuple(fine), tuple(coarse))
 
 
@@ -69,17 +70,12 @@ def is_tracing() -> bool:
     return bool(core.get_opaque_trace_state() != plain)
 
 
-def _as_outputs(layout: Layout, rows: Any) -> Any:
-    def output(name: str | None) -> Array:
-        taken = layout.take(rows, name)
-        move: Any = np.moveaxis if isinstance(taken, np.ndarray) else jnp.moveaxis
-        return jax.device_put(move(taken, -1, 0))
-
-    outputs = {name: output(name) for name, _ in layout.shapes}
-    return outputs.get(None, outputs)
+def _by_name(layout: Layout, rows: np.ndarray) -> dict[Name, Array]:
+    taken = ((name, layout.take(rows, name)) for name, _ in layout.shapes)
+    return {name: jax.device_put(np.moveaxis(output, -1, 0)) for name, output in taken}
 
 
-def _compiled(model: BaseModel, job: Job, counts: dict[Group, int]) -> list[tuple[Layout, Any]]:
+def _compiled(model: BaseModel, job: Job, counts: dict[Group, int]) -> list[Drawn]:
     drawn: dict[Group, tuple[Layout, list[np.ndarray]]] = {}
     for batch in open_runner(model).run(Task(job, Stream(g), 0, n) for g, n in counts.items()):
         if batch.error:
@@ -91,7 +87,8 @@ def _compiled(model: BaseModel, job: Job, counts: dict[Group, int]) -> list[tupl
             drawn[group] = batch.layout, [_aligned(shape, batch.values.dtype) for _ in group]
         for whole, piece in zip(drawn[group][1], batch.values, strict=True):
             whole[:, task.start : task.start + task.count] = piece
-    return [drawn[group] for group in counts]
+    in_order = (drawn[group] for group in counts)
+    return [(layout, [_by_name(layout, rows) for rows in members]) for layout, members in in_order]
 
 
 def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
@@ -102,9 +99,7 @@ def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
-def _traced(
-    model: BaseModel, group: Group, words: Any, count: int, design: Any
-) -> tuple[Layout, Array]:
+def _traced(model: BaseModel, group: Group, words: Any, count: int, design: Any) -> Drawn:
     program = Program(model, group, design)
     blocks = -(-count // program.block)
     block = -(-count // blocks)
@@ -121,6 +116,7 @@ def _traced(
         return noise(index + 1), pieces
 
     _, pieces = lax.scan(step, noise(np.uint32(0)), jnp.arange(blocks, dtype=jnp.uint32))
-    values = jnp.moveaxis(jnp.concatenate(pieces, axis=1), 0, 1)
-    values = values.reshape(len(group), program.layout.width, -1)
-    return program.layout, values[..., :count]
+    each = (jnp.moveaxis(piece, 1, 2).reshape(blocks * block, -1)[:count] for piece in pieces)
+    shapes = program.layout.shapes
+    members = [{name: next(each).reshape(count, *shape) for name, shape in shapes} for _ in group]
+    return program.layout, members
