@@ -36,7 +36,9 @@ def busy(name, executor):
     model = ml.ExternalModel(sleeping, INPUTS, cost=seconds, levels=5)
     with tempfile.TemporaryDirectory() as folder:
         began, path = time.perf_counter(), Path(folder) / "run"
-        result = ml.estimate(model, ml.Mean(), key=0, rmse=0.028, executor=executor, checkpoint=path)
+        result = ml.estimate(
+            model, ml.Mean(), key=0, rmse=0.028, executor=executor, checkpoint=path
+        )
         wall = time.perf_counter() - began
     print(f"{name}: {result.cost / (WORKERS * wall):.1%} busy over {wall:.0f} s (target 85 %)")
 
@@ -60,7 +62,11 @@ def calls():
     """Whole estimates, beside a bare loop over the same simulator."""
     model = ml.ExternalModel(trivial, INPUTS, cost=lambda level: 1.0, levels=3)
     with tempfile.TemporaryDirectory() as folder:
-        cases = {"first estimate": None, "later estimate": None, "with a checkpoint": f"{folder}/run"}
+        cases = {
+            "first estimate": None,
+            "later estimate": None,
+            "with a checkpoint": f"{folder}/run",
+        }
         for name, path in cases.items():
             began = time.perf_counter()
             result = ml.estimate(model, ml.Mean(), key=0, rmse=0.002, checkpoint=path)

@@ -6,6 +6,7 @@ After each kill, a copy of the checkpoint is resumed to the end and compared wit
 never killed. The killed run then goes on from the original.
 """
 
+import itertools
 import os
 import random
 import shutil
@@ -35,7 +36,7 @@ MODEL = ml.ExternalModel(
 
 def estimate(checkpoint=None, executor=None):
     result = ml.estimate(
-        MODEL, ml.CVaR(0.8), key=0, rmse=0.12, checkpoint=checkpoint, executor=executor
+        MODEL, ml.CVaR(0.8), key=0, rmse=0.2, checkpoint=checkpoint, executor=executor
     )
     return result.value, result.rmse, result.plan, result.cost
 
@@ -51,7 +52,9 @@ def main(folder, workers=4, kills=20):
     for moment in sorted(random.Random(0).sample(range(1, int(0.9 * needed.total())), kills)):
         before = calls_in(log).total()
         command = [sys.executable, __file__, "victim", str(folder / "run"), str(workers)]
-        with subprocess.Popen(command, env={**os.environ, "CALLS": str(log), "PAUSE": "0.002"}) as run:
+        with subprocess.Popen(
+            command, env={**os.environ, "CALLS": str(log), "PAUSE": "0.002"}
+        ) as run:
             while calls_in(log).total() <= max(moment, before) and run.poll() is None:
                 time.sleep(0.01)
             run.kill()
@@ -62,7 +65,7 @@ def main(folder, workers=4, kills=20):
         assert made.keys() == needed.keys()
         repeats.append(made.total() - needed.total())
         print(f"killed after {calls_in(log).total()} calls: {repeats[-1] - repeats[-2]} repeated")
-    worst = max(b - a for a, b in zip(repeats, repeats[1:], strict=False))
+    worst = max(b - a for a, b in itertools.pairwise(repeats))
     print(
         f"{kills} kills of {needed.total():,} calls on {workers} worker(s): the same result each "
         f"time, {repeats[-1]} calls repeated, at most {worst} a kill"

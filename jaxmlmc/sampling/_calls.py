@@ -15,6 +15,7 @@ from jaxmlmc.model._external import ExternalModel, Fatal
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.model._outputs import Layout, Name, by_name
 from jaxmlmc.model._server import ServerFailure
+from jaxmlmc.sampling._kernel import Job
 from jaxmlmc.sampling._piece import NO_LAYOUT, Failure, Outcome, Piece, on_grid
 
 _SCALAR = Layout(((None, ()),))
@@ -30,12 +31,15 @@ class Calls:
     start: int
     count: int
     inputs: dict[str, np.ndarray]
-    design: Any
-    differentiate: tuple[Name, ...]
+    job: Job
     attempts: int
 
     def __call__(self, model: ExternalModel, allowance: float) -> Outcome:
         """Make the calls in order. None is begun once `allowance` seconds have passed."""
+        with self.job.settings.applied():  # The simulator may use JAX itself.
+            return self._make(model, allowance)
+
+    def _make(self, model: ExternalModel, allowance: float) -> Outcome:
         simulate = _Simulator(model, self)
         rows: list[Any] = []
         failures, fatal, began = {}, None, time.perf_counter()
@@ -71,7 +75,7 @@ class _Simulator:
         self._function = (model.coarse if calls.is_coarse else None) or model.simulate
         self._scalars = [(name, x) for name, x in calls.inputs.items() if x.ndim == 1]
         self._arrays = [(name, x) for name, x in calls.inputs.items() if x.ndim > 1]
-        self._leaves, self._structure = jax.tree.flatten(calls.design)
+        self._leaves, self._structure = jax.tree.flatten(calls.job.design)
 
     def __call__(self, index: int) -> Any:
         try:
@@ -79,7 +83,7 @@ class _Simulator:
             if self.layout is _SCALAR and isinstance(output, float):
                 return output
             row = self._flatten(output)
-            if self._calls.differentiate:
+            if self._calls.job.differentiate:
                 return self._with_gradients(row, index)
             return float(row[0]) if self.layout is _SCALAR else row
         except Fatal:
@@ -108,9 +112,9 @@ class _Simulator:
         return np.concatenate([x.ravel() for x in named.values()], dtype=float)
 
     def _first_layout(self, layout: Layout) -> Layout:
-        if not self._calls.differentiate:
+        if not self._calls.job.differentiate:
             return _SCALAR if layout == _SCALAR else layout
-        chosen = sorted({layout.resolve(name) for name in self._calls.differentiate}, key=str)
+        chosen = sorted({layout.resolve(name) for name in self._calls.job.differentiate}, key=str)
         return Layout(layout.shapes, tuple(chosen), sum(leaf.size for leaf in self._leaves))
 
     def _with_gradients(self, row: np.ndarray, index: int) -> np.ndarray:

@@ -37,8 +37,9 @@ class _Lane:
 class Checkpoint:
     """The samples of one run. Jobs and lanes are numbered in the order of their records."""
 
-    def __init__(self, path: Any, model: BaseModel) -> None:
+    def __init__(self, path: Any, model: BaseModel, on_failure: str) -> None:
         self._model, self._journal = model, Journal(path)
+        self._policy, self._saved_policy = on_failure, ""
         self._run: dict[str, Any] | None = None
         self._traits: dict[str, str] = {}
         self._jobs: list[tuple[dict[str, Any], bytes]] = []
@@ -89,6 +90,10 @@ class Checkpoint:
             self._require_same_outputs(changed, "version" in traits, requests, probe)
         if changed or not self._traits:
             self._append({"kind": "simulator", "traits": traits})
+        if self._policy != self._saved_policy:
+            if self._failed_jobs and self._policy != "skip":
+                self._append({"kind": "pardon", "jobs": sorted(self._failed_jobs)})
+            self._append({"kind": "policy", "on_failure": self._policy})
         self._is_admitted = True
 
     def find(self, request: Task, member: int | None) -> list[Piece]:
@@ -139,6 +144,8 @@ class Checkpoint:
                 self._run = description
             case "simulator":
                 self._traits = dict(description["traits"])
+            case "policy":
+                self._saved_policy = description["on_failure"]
             case "job":
                 self._job_numbers.setdefault(json.dumps(description), {})[data] = len(self._jobs)
                 self._jobs.append((description, data))

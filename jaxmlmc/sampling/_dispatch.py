@@ -4,6 +4,7 @@ import collections
 import concurrent.futures as futures
 import contextlib
 import dataclasses
+import logging
 import math
 import queue
 import sys
@@ -27,6 +28,7 @@ from jaxmlmc.sampling._workers import Workers, killed_its_worker, lost
 # An errand of cheap samples lasts so many times the overhead of sending it.
 _WORTH, _WORTH_IF_SAVED = 40, 10
 _CAUTIOUS_SECONDS = 0.05  # of overhead spent on saving a level's first samples one by one
+_SILENT_SECONDS = 5.0
 _LOOK_AROUND = 0.5  # seconds between looks for new workers
 
 
@@ -93,10 +95,11 @@ class Dispatcher(Runner):
                 return
             stack.callback(self._checkpoint.close)
             with contextlib.suppress(OSError) if error else contextlib.nullcontext():
+                # The cause of failures that ended the run may be gone when it is resumed.
+                to_blame = self._last_jobs if isinstance(error, Exception) else []
+                self._checkpoint.pardon(to_blame)
                 self._save_flights(wait=error is None or isinstance(error, Exception))
-                if isinstance(error, Exception):
-                    # These failures ended the run. Their cause may be gone when it is resumed.
-                    self._checkpoint.pardon(self._last_jobs)
+                self._checkpoint.pardon(to_blame)
 
     def run(self, requests: Iterable[Task], deadline: float = math.inf) -> Iterator[Batch]:
         requests = [request for request in requests if request.count]
@@ -232,11 +235,19 @@ class Dispatcher(Runner):
 
     def _save_flights(self, wait: bool) -> None:
         """Keep what is still running from a run that was broken off, since it is being paid for."""
+        tell_at = time.monotonic() + _SILENT_SECONDS
         while self._checkpoint and self._flights and (wait or not self._landed.empty()):
             try:
                 future = self._landed.get(timeout=_LOOK_AROUND)
             except queue.Empty:
                 self._pool.require_alive()
+                if time.monotonic() > tell_at:
+                    tell_at = math.inf
+                    logging.getLogger("jaxmlmc").warning(
+                        "The run has stopped. Waiting to save %d running evaluations; interrupt "
+                        "to give them up.",
+                        len(self._flights),
+                    )
                 continue
             flight = self._flights.pop(future, None)
             if flight and not future.cancelled() and future.exception() is None:

@@ -175,9 +175,7 @@ class External(Evaluator):
         job, level = request.job, self._model._served(request.stream.group)[member]
         inputs = self._inputs(request, member, start, count)
         count = min([count, *map(len, inputs.values())])
-        return Calls(
-            level, member > 0, start, count, inputs, job.design, job.differentiate, self._attempts
-        )
+        return Calls(level, member > 0, start, count, inputs, job, self._attempts)
 
     def _inputs(self, request: Task, member: int, start: int, count: int) -> dict[str, np.ndarray]:
         """Inputs from `start` on, as far as one chunk of the kernel that draws them reaches."""

@@ -44,5 +44,5 @@ def open_runner(
             devices = default_devices()
         pool = workers_of(executor) if devices is None else Pool(threads("sampler"))
         evaluator = Compiled(Runner(model, devices or ()), attempts)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, model)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, model, on_failure)
     return Dispatcher(model, evaluator, pool, saved)

@@ -118,13 +118,20 @@ def test_a_failure_that_ended_the_run_is_tried_again_and_running_samples_are_kep
 
 
 @pytest.mark.filterwarnings("ignore:.*were skipped")
-def test_skipped_failures_are_replayed(path):
+def test_skipped_failures_are_replayed_until_a_retry_is_asked_for(path):
     calls = []
-    model = toy.counted(calls, lambda *a: toy.simulate(*a) / int(a[1]["x"] < 1) ** -1)
+
+    def fails_at_first(level, inputs, design):
+        is_new = calls.count(calls[-1]) == 1
+        return np.nan if is_new and inputs["x"] > 1 else toy.simulate(level, inputs, design)
+
+    model = toy.counted(calls, fails_at_first)
     first = toy.estimate(model, checkpoint=path, on_failure="skip")
     again = toy.estimate(model, checkpoint=path, on_failure="skip")
     assert toy.figures(again) == toy.figures(first) and first.failures
     assert len(set(calls)) == len(calls)
+    mended = toy.estimate(model, checkpoint=path, on_failure="retry")
+    assert toy.figures(mended) == toy.figures(toy.estimate(toy.external()))
 
 
 def test_designs_and_keys_are_kept_apart_but_not_by_a_rounding(path):

@@ -10,6 +10,7 @@ import warnings
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
@@ -124,6 +125,12 @@ def test_max_time_stops_a_slow_model(threads, tmp_path):
         result = toy.estimate(model, rmse=1e-4, max_time=1.0, executor=threads)
     levels = [int(call[0]) for call in toy.calls_in(tmp_path / "log")]
     assert result.cost == pytest.approx(sum(map(toy.cost, levels)))
+
+
+def test_the_precision_reaches_a_simulator_that_uses_jax(processes):
+    model = toy.external(lambda level, inputs, design: jnp.result_type(float).itemsize)
+    with ml.Session(model, executor=processes) as session:
+        assert session.compare(ml.Mean(), [None], key=0, plan=(4,)).values == [8]
 
 
 def test_a_large_model_reaches_the_workers(processes):

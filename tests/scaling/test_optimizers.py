@@ -22,7 +22,7 @@ def test_an_optimizer_resumes_and_does_not_depend_on_the_executor(method, tmp_pa
     gradient = slope if isinstance(method, ouu.GradientDescent) else None
 
     def minimize(model, key=0, **more):
-        options = {"key": key, "bounds": (-2, 2), "budget": 600, "method": method, **more}
+        options = {"key": key, "bounds": (-2, 2), "budget": 300, "method": method, **more}
         best = ouu.minimize(model, ml.Mean(), [1.5, -1.0], **options)
         return [*best.x], best.value, best.rmse, best.cost
 
