@@ -83,6 +83,8 @@ class Accuracy:
         # Few samples can miss a rare event and look exact. A stage that costs a fifth of the final
         # check guards against that.
         guard = self._check_growth(step) / (5 * self._stage_length)
+        if np.any(self._is_noisy & (excess(step.values[1:], oracle.is_equality) > step.errors[1:])):
+            guard = max(guard, 0.1 * _USUAL_SAMPLES / oracle.samples)  # before calling it hopeless
         room = self.room()
         growth = min(max(min(wanted, _MOST_GROWTH), guard), room if room < 12 else room / 3)
         if growth >= 1.5:

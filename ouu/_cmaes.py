@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
@@ -36,7 +37,7 @@ class CMAES(Method):
         return self.population or max(4 + int(3 * math.log(size)), 8)
 
     def _stage_length(self, size: int) -> int:
-        return (self._population(size) + 1) * (6 + size)
+        return (self._population(size) + 1) * (10 + size)
 
     def _search(self, oracle: Oracle, start: np.ndarray) -> Iterator[Step]:
         evolution = _Evolution(oracle, start, self.step, self._population(len(start)))
@@ -83,7 +84,7 @@ class _Evolution:
             maxlen=max(2 * len(start) + 2, 2 * population)
         )
         self._trail = collections.deque[np.ndarray](maxlen=4 + len(start) // 2)
-        self._returns = 0
+        self._returns = self._blurred = 0
         with quiet():
             self._launch(start, step)
 
@@ -137,7 +138,7 @@ class _Evolution:
         told[offspring - mean - 1] = fitness
         strategy.tell(asked, told.tolist())
         return self._judge(
-            points[mean], found, mean, offspring, float(fitness.std() * self._units[0])
+            points[mean], found, mean, offspring, float(fitness.std() * (self._units[0] or 1.0))
         )
 
     def _rank(self, values: np.ndarray) -> tuple[float, float]:
@@ -170,62 +171,49 @@ class _Evolution:
             return self._step(self._champion, *self._best, is_collapsed or is_flat)
         values = found.values[mean]
         step = self._step(point, values, found.errors[mean])
-        weights = np.append(1.0, step.multipliers)
         self._trail.append(values)
-        covariance = (
-            found.covariance()[:, offspring][:, :, offspring]
-            if found.errors[mean].any()
-            else np.zeros((len(values), 1, 1))
-        )
-        variances = np.einsum("rii->r", covariance) / covariance.shape[1] - covariance.mean(
-            axis=(1, 2)
-        )
-        noise = math.sqrt(max(weights**2 @ variances, 0))
         # On a sphere, what is left to gain is about size / 4 times a generation's spread.
-        gap, trail = spread * max(1, size / 4), np.array(self._trail)
-        loss = gap * min(noise / (_RANKABLE * spread), 4) if spread > 0 else 0.0
-        is_full = len(trail) == self._trail.maxlen
-        threshold = oracle.threshold(loss)
-        is_calm = is_full and gap <= threshold and np.ptp(trail @ weights) <= 4 * threshold
+        gap = spread * max(1, size / 4)
+        blur = min(self._noise(found, mean, offspring) / (_RANKABLE * spread), 4) if spread else 0.0
+        loss, threshold = gap * blur, oracle.threshold(gap * blur)
+        is_blurred = blur > 0.5 / oracle.patience and loss > oracle.tolerance / 2
+        self._blurred = (self._blurred + 1) * is_blurred
         misses = excess(values[1:], oracle.is_equality)
-        widths = found.values[offspring, 1:].std(axis=0)
-        is_near = (
-            np.all(misses <= 2 * widths)
-            and np.abs(values[1:]) @ np.abs(step.multipliers) <= 30 * threshold
-        )
-        is_stuck = is_full and np.any(
-            (misses > 1e3 * widths) & (misses > 1e3 * np.ptp(trail[:, 1:], axis=0))
-        )
-        is_blurred = (
-            len(trail) > 1
-            and noise > _RANKABLE * spread * (0.5 / oracle.patience)
-            and loss > oracle.tolerance / 2
-        )
-        if not (is_collapsed or is_stuck or is_blurred or (is_calm and is_near)):
-            is_better = self._rank(self._best[0])[0] == 0 or misses.any()
-            return (
-                self._step(self._champion, *self._best, slopes=step.slopes)
-                if is_better and not oracle.is_equality.any()
-                else step
-            )
-        if self._is_outdone(step, 5 * gap + 3 * threshold) and not is_blurred:
+        widths, trail = found.values[offspring, 1:].std(axis=0), np.array(self._trail)
+        is_full, prices = len(trail) == self._trail.maxlen, step.multipliers
+        is_calm = gap <= threshold and np.ptp(trail @ np.append(1.0, prices)) <= 4 * threshold
+        is_near = np.all(misses <= 2 * widths) and np.abs(values[1:] * prices).sum() <= 30 * threshold
+        is_stuck = is_full and np.any(misses > 300 * np.maximum(widths, np.ptp(trail[:, 1:], axis=0)))
+        is_done = is_collapsed or is_stuck or (is_full and is_calm and is_near)
+        if is_done and self._is_outdone(step, 5 * gap + 3 * threshold):
             self._returns += 1
             self._launch(self._champion, np.abs(self._champion - point).max() / 10)
-            return self._step(self._champion, *self._best, slopes=step.slopes)
-        self._trail.clear()
-        return Step(
-            point,
-            values,
-            step.errors,
-            step.slopes,
-            step.multipliers * (not is_stuck),
-            True,
-            loss * (not is_stuck),
-        )
+        elif is_done or self._blurred >= 2:
+            self._blurred = 0
+            self._trail.clear()
+            if is_stuck:
+                prices, loss = 0 * prices, 0.0
+            return dataclasses.replace(step, multipliers=prices, settled=True, noise=loss)
+        elif oracle.is_equality.any() or (len(prices) and is_near and gap < 0.1 * self._units[0]):
+            return step  # The last move will put it on the constraints.
+        return self._step(self._champion, *self._best, slopes=step.slopes)
+
+    def _noise(self, found: Evaluation, mean: int, offspring: np.ndarray) -> float:
+        """The error of one design's fitness relative to the others', in the objective's units."""
+        if not found.errors[mean].any():
+            return 0.0
+        covariance = found.covariance()[:, offspring][:, :, offspring]
+        variances = np.einsum("rii->r", covariance) / len(offspring) - covariance.mean(axis=(1, 2))
+        weights, lagrangian = np.ones(len(variances)), self._lagrangian
+        if len(weights) > 1:
+            units = np.where(self._units > 0, self._units, 1)
+            rates = lagrangian.lam + lagrangian.mu * found.values[offspring, 1:] / units[1:]
+            weights[1:] = excess(rates, self._oracle.is_equality).mean(axis=0) * units[0] / units[1:]
+        return math.sqrt(max(weights**2 @ variances, 0))
 
     def _is_outdone(self, step: Step, margin: float) -> bool:
         """Whether the strategy has settled in a worse basin than one that it passed."""
-        best, errors = self._best
+        best = self._best[0]
         is_far = np.any(np.abs(self._champion - step.point) > 10 * self._strategy.stds)
         if self._returns >= 3 or not is_far or self._rank(best)[0] > 0:
             return False

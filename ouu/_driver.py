@@ -89,7 +89,7 @@ class Search:
     def run(self, may_refine: bool = True) -> None:
         """Go on until the samples are good enough and the method has settled, or a limit is hit."""
         oracle, budget = self._oracle, self._oracle.budget
-        most = oracle.count + 20_000 + 500 * self._method._stage_length(oracle.space.size)
+        most = oracle.count + 2000 + 200 * self._method._stage_length(oracle.space.size)
         budget.share = self.accuracy.share
         try:
             for turn, step in enumerate(self._steps):

@@ -7,7 +7,7 @@ import os
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 import jax
 import numpy as np
@@ -17,7 +17,6 @@ T = TypeVar("T")
 VERSION = 1
 _MOST_BYTES = 2**30
 _MOST_DEPTH = 64
-_FIELD_TYPES = {float: (int, float), int: int, bool: bool, str: str}
 
 
 def encode(value: Any, tagged: bool) -> Any:
@@ -104,18 +103,15 @@ def _record(kind: Any, content: dict[str, Any]) -> Any:
     for name, wanted in fields.items():
         if name not in content:
             raise ValueError(f"{name!r} is missing")
-        origin, value = getattr(wanted, "__origin__", None), content[name]
-        fits = isinstance(value, tuple if origin is tuple else _FIELD_TYPES.get(wanted, object))  # type: ignore[arg-type]
-        if (
-            fits
-            and origin is tuple
-            and isinstance(item := wanted.__args__[0], type)
-            and not hasattr(item, "__origin__")
-        ):
-            fits = all(isinstance(x, item) for x in value)
-        if not fits:
+        if not _fits(content[name], wanted):
             raise ValueError(f"{name!r} has the wrong type")
     return kind(**{name: content[name] for name in fields})
+
+
+def _fits(value: Any, wanted: Any) -> bool:
+    if get_origin(wanted) is tuple:
+        return isinstance(value, tuple) and all(_fits(x, get_args(wanted)[0]) for x in value)
+    return wanted is Any or isinstance(value, (int, float) if wanted is float else wanted)
 
 
 def _decode(value: Any, records: Mapping[str, type], depth: int) -> Any:

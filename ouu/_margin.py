@@ -13,7 +13,7 @@ from ouu._oracle import Oracle
 
 _MOST_MOVES = 16
 _MOVES_PAID_FOR = 4
-_REACH = 0.5
+_REACH, _SHORT = 0.5, 0.02  # in scales
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,6 +132,7 @@ class _Mover:
             # Where the noise of two designs does not cancel, the slopes know the change better.
             linear = step.slopes[1:] @ (point - step.point)
             is_rough = (drift > 0.3 * np.abs(linear)) & (np.abs(changes[1:] - linear) < 3 * drift)
+            is_rough &= np.abs(point - step.point).max() < _SHORT
             changes[1:] = np.where(is_rough, linear, changes[1:])
             drift = np.where(is_rough, 0.3 * np.abs(linear), drift)
         levels = np.where(self._is_noisy, self._levels + changes[1:], found.values[0, 1:])

@@ -1,4 +1,4 @@
-"""Objectives and constraints as *rows*: numbers to make small, and numbers to keep at or below 0."""
+"""Objectives and constraints as *rows*: numbers to make small, or to keep at or below 0."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,6 +10,8 @@ import numpy as np
 import jaxmlmc as ml
 from ouu._constraint import Constraint, Quantity, label
 from ouu._space import Space
+
+_FEW_VARIABLES = 16  # up to which differences are quicker than tracing a function
 
 
 class Problem:
@@ -73,7 +75,7 @@ class Problem:
     @staticmethod
     def _entries(constraint: Constraint, limit: Any, shape: tuple[int, ...]) -> np.ndarray:
         try:
-            return np.broadcast_to(limit, shape or np.shape(limit)[:1] and (1,)).ravel()
+            return np.broadcast_to(limit, shape or (1,)).ravel()
         except ValueError:
             raise ValueError(
                 f"{constraint!r} has a limit of shape {np.shape(limit)} for a value of shape "
@@ -107,10 +109,10 @@ class Problem:
         return values
 
     def function_slopes(self, space: Space, point: np.ndarray) -> dict[int, np.ndarray]:
-        """By automatic differentiation where that works, and by differences elsewhere."""
+        """By automatic differentiation where that works and pays, and else by differences."""
         slopes = {}
         for k, function in self.functions.items():
-            if k not in self._untraceable:
+            if space.size > _FEW_VARIABLES and k not in self._untraceable:
                 design = jax.tree.map(jnp.asarray, space.design(point))
                 try:
                     tree = jax.jacrev(lambda x, f=function: jnp.asarray(f(x), float))(design)

@@ -110,16 +110,12 @@ def _begin(oracle: Oracle, method: Method | None) -> tuple[Method, np.ndarray]:
 
 def _has_slopes(oracle: Oracle) -> bool:
     """False if a noisy statistic has no derivative in any sample, as that of a step has none."""
-    plan, origin = oracle.plan, oracle.space.origin
+    plan = oracle.plan
     assert plan is not None
-    return (
-        not origin.any()
-        and oracle.space.size > _MANY_VARIABLES
-        or all(
-            any(np.any(x) for x in jax.tree.leaves(plan.value[f"slope {k}"]))
-            or not np.any(plan.std_error[k])
-            for k in oracle.problem.statistics
-        )
+    # With many variables, a start at a stationary point is the likelier cause.
+    return oracle.space.size > _MANY_VARIABLES or all(
+        any(map(np.any, jax.tree.leaves(plan.value[f"slope {k}"]))) or not np.any(plan.std_error[k])
+        for k in oracle.problem.statistics
     )
 
 
