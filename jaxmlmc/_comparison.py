@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmlmc import _checks
 from jaxmlmc._errors import SampleError
-from jaxmlmc.methods._assessment import Term
+from jaxmlmc.methods._assessment import Assessment, Term
 from jaxmlmc.methods._goal import Goal
 from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.methods._method import Estimate, Method
@@ -17,6 +17,7 @@ from jaxmlmc.model._model import BaseModel
 from jaxmlmc.report._result import Result
 from jaxmlmc.report._summarise import Shaper
 from jaxmlmc.sampling._sample import groups_of
+from jaxmlmc.statistics._moments import Moment
 
 _LEAST_COUNT = 4
 _CORRELATED_SAMPLES = 4096
@@ -128,8 +129,19 @@ def compare(
 def _assess(work: Work, terms: list[Term]) -> Exception | None:
     if any(work.ledger.count(term.stream) < work.least_count for term in terms):
         return ValueError("Too few samples are left on a level. Give the plan more.")
-    assessment = work.assess(terms)
+    assessment = _assess_moments(work, terms) or work.assess(terms)
     work.publish(Estimate(assessment, np.array([assessment.measure(t).variance for t in terms])))
     if not np.isfinite(assessment.value).all():
         return ValueError("A statistic is not finite at this design.")
     return None
+
+
+def _assess_moments(work: Work, terms: list[Term]) -> Assessment | None:
+    """Moments have no window to tune, and looking for one takes most of a cheap design's time."""
+    ledger, indices = work.ledger, range(len(work.ledger.statistics))
+    leaves = (getattr(x, "leaf", x) for each in ledger.statistics for x in each._leaves())
+    if not all(isinstance(leaf, Moment) for leaf in leaves):
+        return None
+    ledger.anchors = ledger.anchors or [work._first_anchors(index, terms) for index in indices]
+    parts = [work.linearise(ledger, index, terms) for index in indices]
+    return Assessment(tuple(terms), parts, [np.zeros(len(part.value)) for part in parts])
