@@ -6,6 +6,7 @@ Each three-dimensional grid takes a second or two to compile, so this runs for s
 """
 
 import argparse
+import functools
 
 import jax
 import numpy as np
@@ -17,35 +18,42 @@ import jaxmlmc_models as models
 
 MLMC, MIMC, MISC = ml.ContinuationMLMC(), ml.MultiIndex(), ml.Collocation()
 
-# The model, the accuracy of its reference value, and for each method its targets and published rate.
-# Haji-Ali, Nobile and Tempone found error ∝ work^−1/2 for multi-index and work^−1/3 for multilevel
-# sampling, in time, with a solver whose cost grows faster than the number of cells. The collocation
-# rates are those of Haji-Ali, Nobile, Tamellini and Tempone.
+elliptic_3d = functools.cache(models.elliptic_3d)
+
+
+def elliptic(power):
+    """One model serves both studies, so that its grids compile once."""
+    model = elliptic_3d()
+    model.cost = lambda level: (125 * 2 ** sum(level)) ** power
+    return model
+
+
+# The model, its reference value's accuracy, and each method with its targets and published rate.
+# The rates are those of Haji-Ali, Nobile, Tamellini and Tempone. Those of the elliptic problem are
+# for a solver whose cost grows faster than its cells, as in the second study.
+COARSE, WIDE = (2e-2, 1e-2, 5e-3, 3e-3), (3e-2, 1e-2, 3e-3, 1e-3)
 STUDIES = {
-    "elliptic 3D": (
-        models.elliptic_3d,
+    "elliptic 3D, work = cells": (
+        lambda: elliptic(1),
         None,
-        [(MLMC, (3e-2, 1e-2, 5e-3, 2e-3), 0.33), (MIMC, (3e-2, 1e-2, 5e-3, 2e-3), 0.5)],
+        [(MLMC, COARSE, None), (MIMC, COARSE, 0.5)],
     ),
-    "smooth field 1D": (
-        models.smooth_field,
-        1e-7,
-        [(MLMC, (3e-2, 1e-2, 3e-3, 1e-3, 3e-4), 0.5), (MISC, (1e-2, 1e-3, 1e-4, 1e-5, 1e-6), 1.61)],
+    "elliptic 3D, work = cells^1.5": (
+        lambda: elliptic(1.5),
+        None,
+        [(MLMC, COARSE, 0.33), (MIMC, COARSE, 0.5)],
     ),
+    "smooth field 1D": (models.smooth_field, 5e-5, [(MLMC, WIDE, 0.5), (MISC, WIDE, 1.61)]),
     "smooth field 3D": (
         lambda: models.smooth_field(dim=3),
-        3e-5,
-        [
-            (MLMC, (1e-2, 3e-3, 1e-3), None),
-            (MIMC, (1e-2, 3e-3, 1e-3), 0.5),
-            (MISC, (1e-2, 3e-3, 1e-3, 3e-4), 1.11),
-        ],
+        5e-4,
+        [(MLMC, COARSE[:3], None), (MIMC, COARSE[:3], 0.5), (MISC, COARSE, 1.11)],
     ),
 }
 
 
 def study(name, axes):
-    """Sampling is judged by its reported RMSE, and collocation also by a far finer run of its own."""
+    """Each method is judged by its reported error, and collocation also by a finer run."""
     make, finest, methods = STUDIES[name]
     rows = []
     with ml.Session(make()) as session:
@@ -85,7 +93,7 @@ def study(name, axes):
                     f"{work[-1]:.2g}",
                 ]
             )
-    axes.set(title=name, xlabel="work (cells solved)", ylabel="error")
+    axes.set(title=name, xlabel="work", ylabel="error")
     axes.legend(fontsize="small")
     return rows
 
@@ -100,8 +108,8 @@ def main():
     parser.add_argument("--write", action="store_true", help="put table and plot into the docs")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    panels = zip(STUDIES, figure.subplots(1, len(STUDIES)), strict=True)
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    panels = zip(STUDIES, figure.subplots(2, 2).flat, strict=True)
     rows = [row for name, axes in panels if options.only in name for row in study(name, axes)]
     for row in rows:
         print(*row, sep="  ")

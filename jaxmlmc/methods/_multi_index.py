@@ -80,7 +80,7 @@ class MultiIndex(Method):
             )
         if model.index_dim > _MOST_AXES:
             raise ValueError(
-                f"A mixed difference over {model.index_dim} axes takes {2**model.index_dim} solves. "
+                f"A difference over {model.index_dim} axes takes {2**model.index_dim} solves. "
                 f"Join axes until at most {_MOST_AXES} are left, or use ContinuationMLMC()."
             )
         indices = first_indices(model.index_dim, 2)

@@ -62,9 +62,9 @@ class MultilevelQMC(Method):
             work.draw({t.stream: n for t, n in zip(terms_of(levels, source), counts, strict=True)})
 
     def _estimate(self, hierarchy: Hierarchy) -> Estimate:
-        """Each level's variance rests on its replicates, and may be stopped at when it is low."""
+        """Replicates are few and skewed, and a run stops when their spread is low: allow for it."""
         plain = hierarchy.estimate
-        variances = plain.variances * (1 + 4 / self.replicates)
+        variances = plain.variances * (1 + 10 / self.replicates)
         parts = variances / plain.counts[:, None]
         total = parts.sum(axis=0)
         shares = parts / np.where(total > 0, total, 1)
@@ -101,7 +101,7 @@ class _Replicates(Hierarchy):
 
 
 def _too_few(hierarchy: Hierarchy) -> dict[Stream, float]:
-    """The samples that move a statistic are one in about its kurtosis. Each level must meet some."""
+    """The samples that move a statistic are one in its kurtosis. Each level must meet some."""
     work, (base, *others) = hierarchy.work, hierarchy.terms
     kurtosis, count = hierarchy.assessment.measure(base).kurtosis, work.ledger.count
     floor = min(_EVENTS * float(np.median(kurtosis)), count(base.stream) / 4)
@@ -110,7 +110,7 @@ def _too_few(hierarchy: Hierarchy) -> dict[Stream, float]:
 
 
 def _plan(hierarchy: Hierarchy, estimate: Estimate, replicates: int) -> np.ndarray:
-    """The counts for the next round: the doublings, and the new level, that gain most per cost."""
+    """The next counts: the doublings, and the new level, that gain most for their cost."""
     work, goal, top = hierarchy.work, hierarchy.work.goal, hierarchy.levels[-1]
     error, tolerance = work.error(estimate), goal.tolerance(estimate.assessment)
     if goal.targets is None:

@@ -31,6 +31,11 @@ class ResidualPart(Part):
         return measure._replace(kurtosis=np.maximum(kurtosis, 1) * (measure.variance > 0))
 
 
+def _varies(variances: np.ndarray) -> np.ndarray:
+    """For (models, entries). A constant is a difference of rows that vary, so rounding shows."""
+    return variances > 1e-12 * variances.max(axis=0)
+
+
 def merge_covariances(
     size: int, groups: Sequence[tuple[list[int], int, np.ndarray]]
 ) -> tuple[np.ndarray, int]:
@@ -40,9 +45,10 @@ def merge_covariances(
     For nested groups that is the maximum likelihood estimate, and it is always positive
     semi-definite. Also returns how many samples served for model 0.
     """
-    totals = np.zeros(size)
-    for models, count, _ in groups:
+    totals, variances = np.zeros(size), np.zeros((size, groups[0][2].shape[-1]))
+    for models, count, own in groups:
         totals[models] += count
+        variances[models] = np.maximum(variances[models], np.einsum("iie->ie", own))
     order = sorted(range(size), key=lambda k: (-totals[k], -k))
     merged, served = np.zeros((size, size, groups[0][2].shape[-1])), 0
     for place, model in enumerate(order):
@@ -54,7 +60,9 @@ def merge_covariances(
         ]
         freedom = sum(count for count, _ in parts)
         pooled = sum(count * own for count, own in parts).T / freedom
-        spreads = np.sqrt(np.abs(np.einsum("eii->ei", pooled)[:, :-1]))
+        varies = _varies(np.einsum("eii->ie", pooled)).T & _varies(variances)[whole].T
+        pooled = pooled * varies[:, None] * varies[..., None]
+        spreads = np.sqrt(np.einsum("eii->ei", pooled)[:, :-1])
         scales = np.where(spreads > 0, spreads, np.inf)
         inverse = np.linalg.pinv(pooled[:, :-1, :-1] / scales[:, None] / scales[..., None], 1e-12)
         slopes = np.einsum("eij,ej->ei", inverse, pooled[:, -1, :-1] / scales) / scales
@@ -78,7 +86,7 @@ def overfit(influences: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     count = influences.shape[-1]
     centred = influences - influences.mean(axis=-1, keepdims=True)
     norms = np.linalg.norm(centred, axis=-1)
-    inverse_norms = 1 / np.where(norms > 0, norms, np.inf)
+    inverse_norms = 1 / np.where(_varies(norms.T**2).T, norms, np.inf)
     unit = centred * inverse_norms[..., None]
     axes, values, basis = np.linalg.svd(unit[:, 1:], full_matrices=False)
     is_real = values > EXPLAINED**0.5

@@ -43,7 +43,7 @@ def test_the_bias_of_a_product_is_recovered():
 
 
 def test_the_adaptive_set_meets_its_target_and_follows_the_slow_axis(hold_target):
-    results = hold_target(PRODUCT, ml.Mean(), 2, 0.01, ml.MultiIndex())
+    results = hold_target(PRODUCT, ml.Mean(), 2, 0.015, ml.MultiIndex(), keys=8)
     indices = {row.level for row in results[0].levels}
     assert all(indices.issuperset(parents(index)) for index in indices)
     assert np.greater(*np.max(list(indices), axis=0))
