@@ -2,7 +2,7 @@
 
     python benchmarks/scaling.py [threads] [dask] [calls]
 
-Each of the first two takes about a minute, mostly asleep.
+Each of the first two takes half a minute, mostly asleep.
 """
 
 import sys
@@ -37,7 +37,7 @@ def busy(name, executor):
     with tempfile.TemporaryDirectory() as folder:
         began, path = time.perf_counter(), Path(folder) / "run"
         result = ml.estimate(
-            model, ml.Mean(), key=0, rmse=0.028, executor=executor, checkpoint=path
+            model, ml.Mean(), key=0, rmse=0.036, executor=executor, checkpoint=path
         )
         wall = time.perf_counter() - began
     print(f"{name}: {result.cost / (WORKERS * wall):.1%} busy over {wall:.0f} s (target 85 %)")

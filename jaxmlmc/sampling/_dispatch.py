@@ -27,6 +27,7 @@ from jaxmlmc.sampling._workers import Workers, killed_its_worker, lost
 
 # An errand of cheap samples lasts so many times the overhead of sending it.
 _WORTH, _WORTH_IF_SAVED = 40, 10
+_WORTH_A_WORKER = 4  # One process sends all errands, so more workers need longer ones.
 _CAUTIOUS_SECONDS = 0.05  # of overhead spent on saving a level's first samples one by one
 _SILENT_SECONDS = 5.0
 _LOOK_AROUND = 0.5  # seconds between looks for new workers
@@ -63,7 +64,6 @@ class Dispatcher(Runner):
         self.model, self._evaluator, self._pool = model, evaluator, pool
         self.can_redraw = not isinstance(evaluator, External)
         self._checkpoint, self._parcel = checkpoint, Parcel(model, on_demand=True)
-        self._errand_seconds = pool.overhead * (_WORTH_IF_SAVED if checkpoint else _WORTH)
         self._flights: dict[futures.Future[Outcome], _Flight] = {}
         self._landed: queue.SimpleQueue[futures.Future[Outcome]] = queue.SimpleQueue()
         self._orders: list[Order] = []
@@ -75,6 +75,11 @@ class Dispatcher(Runner):
     @property
     def workers(self) -> int:
         return self._pool.count
+
+    @property
+    def _errand_seconds(self) -> float:
+        worth = _WORTH_IF_SAVED if self._checkpoint else _WORTH
+        return self._pool.overhead * max(worth, _WORTH_A_WORKER * self._pool.count)
 
     def prepare(self, stream: Stream, job: Job) -> None:
         if self._pool.is_local or not self.can_redraw:
@@ -156,10 +161,11 @@ class Dispatcher(Runner):
                 continue
             start, end = lane.gaps[0]
             count, seconds = self._size(lane, start, end)
-            # Short errands queue up, to hide the time of sending them. That is of no use with long
-            # ones, and with a checkpoint it would put more than the running samples at risk.
+            # Short errands queue up, to hide the time of sending them. With a checkpoint, no more
+            # are put at risk than are on the wire at any moment.
             may_queue = capacity > 1 and not self._checkpoint and seconds < 2 * self._errand_seconds
-            if len(self._flights) >= capacity * (1 + may_queue):
+            queued = 1 if may_queue else min(self._pool.latency / seconds, 1)
+            if len(self._flights) >= int(capacity * (1 + queued)):
                 return
             errand = self._evaluator.errand(lane.request, lane.member, start, count)
             count = getattr(errand, "count", count)

@@ -17,11 +17,12 @@ class Workers:
 
     Attributes:
         overhead: About the seconds that one errand costs beyond its work.
+        latency: The seconds from one errand's end to the next one's start, if they matter.
         is_local: Whether errands run in this process.
         pickles: Whether they are known to be pickled. Of some executors, neither is known.
     """
 
-    overhead, is_local, pickles = 1e-4, True, False
+    overhead, latency, is_local, pickles = 1e-4, 0.0, True, False
 
     @property
     def count(self) -> int:
@@ -77,7 +78,7 @@ class Cluster(Pool):
         self._client = client
         self.require_alive()
         super().__init__(executor or client.get_executor())
-        self.overhead, self.pickles = 4e-3, True
+        self.overhead, self.latency, self.pickles = 4e-3, 0.03, True
         self._threads, self._counted = 0, -float("inf")
 
     @property

@@ -171,7 +171,7 @@ def test_a_pool_that_forks_neither_hangs_nor_hides_its_end():
             toy.estimate(toy.external(lambda *_: os._exit(1)), executor=p)
 
 
-def test_a_killed_dask_worker_costs_only_its_own_evaluation(client, tmp_path):
+def test_a_killed_dask_worker_costs_only_its_own_evaluations(client, tmp_path):
     log, alone = tmp_path / "log", toy.estimate(toy.logged(tmp_path / "alone"), rmse=0.3)
 
     def kill_a_worker():
@@ -181,11 +181,12 @@ def test_a_killed_dask_worker_costs_only_its_own_evaluation(client, tmp_path):
 
     with ThreadPoolExecutor(1) as killer:
         killed = killer.submit(kill_a_worker)
-        model = toy.logged(log, pause=0.03)
+        model = toy.logged(log, pause=0.04)
         result = toy.estimate(model, rmse=0.3, executor=client, checkpoint=tmp_path / "run")
         killed.result()
     assert toy.figures(result) == toy.figures(alone)
-    assert 0 <= toy.calls_in(log).total() - toy.calls_in(tmp_path / "alone").total() <= 1
+    # It may have finished one that was still on its way.
+    assert 0 <= toy.calls_in(log).total() - toy.calls_in(tmp_path / "alone").total() <= 2
 
 
 def test_a_sample_that_kills_its_workers_is_a_failure(client):
