@@ -16,6 +16,7 @@ import numpy as np
 import jaxmlmc as ml
 import ouu
 from jaxmlmc_models import airfoil
+from jaxmlmc_models.cli._airfoil_options import compile_lightly
 
 RISKS = {
     "mean+1std": ml.MeanPlusStd(1.0),
@@ -127,6 +128,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", metavar="FILE")
     args = parser.parse_args()
+    compile_lightly()
     jax.config.update("jax_enable_x64", True)
     draw = studies[args.study](args)
     print(f"{time.process_time():.0f} CPU seconds")

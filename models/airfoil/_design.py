@@ -72,7 +72,7 @@ def _drag_counts(
 
 
 def deterministic_design(
-    section: Section, *, mach: float = 0.75, lift: float = 0.5, level: int = 1, max_flows: int = 40
+    section: Section, *, mach: float = 0.75, lift: float = 0.5, level: int = 1, max_flows: int = 30
 ) -> Design:
     """The shape, no thinner than `section`, of least drag at one Mach number, by L-BFGS-B."""
     from scipy.optimize import minimize
