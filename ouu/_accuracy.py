@@ -2,8 +2,8 @@
 
 Three errors spoil a design. Noise in the *differences* between designs misleads the search, at
 second order. The *level* of an active constraint is off, which costs its multiplier times the error
-and its margin, at first order. And the finest level has a bias. Common random numbers make the first
-cheap to control, so the search runs on few samples, and levels are measured apart, at one point.
+and its margin, at first order. And the finest level has a bias. Common random numbers make the
+first cheap to control, so the search runs on few samples, and levels are measured at one point.
 """
 
 import math
@@ -174,8 +174,8 @@ class Accuracy:
         if growth * self._oracle.samples > _MOST_SAMPLES:
             self.shortfall = (
                 f"tol={self.tol:g} is out of reach: it would take about "
-                f"{growth * self._oracle.samples:.1g} samples. Ask for less accuracy, or set budget "
-                "or max_time to come as near as they allow."
+                f"{growth * self._oracle.samples:.1g} samples. Ask for less accuracy, or set "
+                "budget or max_time to come as near as they allow."
             )
             self.tol = None
             self.observe(step)

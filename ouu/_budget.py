@@ -25,7 +25,8 @@ class Budget:
     def portion(self, fraction: float) -> Iterator[None]:
         """For a while, let a fraction of what is left be the whole budget."""
         saved = self.total, self.max_time, self._base, self.share
-        self.total, self.max_time = fraction * self.cost_left(1.0), fraction * self.time_left(1.0)
+        self.total = max(fraction * self.cost_left(1.0), 1e-200)
+        self.max_time = fraction * self.time_left(1.0)
         self._base, self.share = (self.spent, time.monotonic()), 1.0
         try:
             yield

@@ -19,7 +19,7 @@ _CONTRADICTION = 3.5  # errors beyond a limit
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """The objectives' values and errors as the user sees them, and the verdict on each constraint."""
+    """The objectives' values and errors in the user's terms, and a verdict on each constraint."""
 
     values: np.ndarray
     errors: np.ndarray

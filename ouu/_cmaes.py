@@ -182,8 +182,12 @@ class _Evolution:
         widths, trail = found.values[offspring, 1:].std(axis=0), np.array(self._trail)
         is_full, prices = len(trail) == self._trail.maxlen, step.multipliers
         is_calm = gap <= threshold and np.ptp(trail @ np.append(1.0, prices)) <= 4 * threshold
-        is_near = np.all(misses <= 2 * widths) and np.abs(values[1:] * prices).sum() <= 30 * threshold
-        is_stuck = is_full and np.any(misses > 300 * np.maximum(widths, np.ptp(trail[:, 1:], axis=0)))
+        is_near = (
+            np.all(misses <= 2 * widths) and np.abs(values[1:] * prices).sum() <= 30 * threshold
+        )
+        is_stuck = is_full and np.any(
+            misses > 300 * np.maximum(widths, np.ptp(trail[:, 1:], axis=0))
+        )
         is_done = is_collapsed or is_stuck or (is_full and is_calm and is_near)
         if is_done and self._is_outdone(step, 5 * gap + 3 * threshold):
             self._returns += 1
@@ -208,7 +212,9 @@ class _Evolution:
         if len(weights) > 1:
             units = np.where(self._units > 0, self._units, 1)
             rates = lagrangian.lam + lagrangian.mu * found.values[offspring, 1:] / units[1:]
-            weights[1:] = excess(rates, self._oracle.is_equality).mean(axis=0) * units[0] / units[1:]
+            weights[1:] = (
+                excess(rates, self._oracle.is_equality).mean(axis=0) * units[0] / units[1:]
+            )
         return math.sqrt(max(weights**2 @ variances, 0))
 
     def _is_outdone(self, step: Step, margin: float) -> bool:

@@ -65,11 +65,11 @@ class Search:
         self._oracle, self._method, self.accuracy, self._watch = oracle, method, accuracy, watch
         self._trail = [start]
         self._retreats = 0
+        self.stopped: str | None = None
         self._restart(start)
 
     def _restart(self, point: np.ndarray) -> None:
         self._steps: Iterator[Step] = self._method._search(self._oracle, point)
-        self.stopped: str | None = None
         self._point, self._latest = point, list[Step]()
 
     @property
@@ -91,6 +91,7 @@ class Search:
         oracle, budget = self._oracle, self._oracle.budget
         most = oracle.count + 2000 + 200 * self._method._stage_length(oracle.space.size)
         budget.share = self.accuracy.share
+        self.stopped = None
         try:
             for turn, step in enumerate(self._steps):
                 self._latest = [step]
@@ -98,10 +99,7 @@ class Search:
                     self._trail.append(step.point)
                 self.accuracy.observe(step)
                 self._watch(step)
-                if (
-                    np.abs(step.point).max() > _FAR
-                    or abs(step.values[0]) > 1e30 / oracle.space.precision**4
-                ):
+                if np.abs(step.point).max() > _FAR:
                     raise Exhausted("The objective seems to have no bound. Give the design bounds.")
                 if max(oracle.count, turn) > most:
                     raise Exhausted(

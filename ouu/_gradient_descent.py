@@ -11,8 +11,6 @@ from ouu import _checks
 from ouu._fences import Fences
 from ouu._local import (
     Merit,
-    excess,
-    norms,
     quadratic_step,
     restoring_step,
     sampling_loss,
@@ -78,7 +76,6 @@ class _Plan:
     hessian: np.ndarray
     step: np.ndarray
     prices: np.ndarray
-    predicted: np.ndarray
     gain: float
     noise: float
     is_restoring: bool  # whether the constraints lie beyond the step's reach
@@ -124,11 +121,7 @@ class _Descent:
             pushed = hessian @ step
             expected, found = step @ pushed, step @ change
             if found < 0.05 * expected:
-                share = (
-                    0.8 * expected / (expected - found)
-                    if found <= 0
-                    else 0.95 * expected / (expected - found)
-                )
+                share = (0.8 if found <= 0 else 0.95) * expected / (expected - found)
                 change = share * change + (1 - share) * pushed
             hessian += np.outer(change, change / (step @ change)) - np.outer(
                 pushed, pushed / expected
@@ -138,31 +131,26 @@ class _Descent:
     def plan(self) -> _Plan:
         here, is_equality, merit = self.here, self._oracle.is_equality, self._merit
         merit.measure(here.slopes)
-        hessian, box, values = self._hessian(), self._box(self._radius), here.values
-        is_restoring = False
-        if merit.violation(values) > 0:
-            nearest = restoring_step(values, here.slopes, is_equality, (0.9 * box[0], 0.9 * box[1]))
-            left = values + here.slopes @ nearest
-            is_restoring = merit.violation(left) > 1e-3 * merit.violation(values) + 1e-12
-            if is_restoring:  # Ask no more of the constraints than the radius allows.
-                values = values - np.append(
-                    0, np.where(is_equality, left[1:], np.maximum(left[1:], 0))
-                )
-        step, prices = quadratic_step(hessian, values, here.slopes, is_equality, box)
-        if is_restoring:
-            prices = 0 * prices
+        hessian, box, violation = (
+            self._hessian(),
+            self._box(self._radius),
+            merit.violation(here.values),
+        )
+        if violation > 0:
+            step = restoring_step(here.values, here.slopes, is_equality, box)
+            predicted = here.values + here.slopes @ step
+            merit.is_restoring = merit.violation(predicted) > 1e-3 * violation + 1e-12
+            if merit.is_restoring:
+                gain, self._prices = violation - merit.violation(predicted), 0 * self._prices
+                return _Plan(here, hessian, step, self._prices, gain, 0.0, True)
+        step, self._prices = quadratic_step(hessian, here.values, here.slopes, is_equality, box)
         predicted = here.values + here.slopes @ step
         predicted[0] += step @ hessian @ step / 2
-        merit.adapt(here.values, predicted, prices, float(np.linalg.norm(here.slopes[0])))
-        self._prices = prices
+        merit.adapt(here.values, predicted, self._prices, float(np.linalg.norm(here.slopes[0])))
         walls = walls_near(0 * step, *self._fences.around(here.point), 1e-12)
-        noise = (
-            0.0
-            if is_restoring
-            else sampling_loss(hessian, here.slopes, here.slope_errors, prices, walls)
-        )
+        noise = sampling_loss(hessian, here.slopes, here.slope_errors, self._prices, walls)
         gain = merit(here.values) - merit(predicted)
-        return _Plan(here, hessian, step, prices, predicted, gain, noise, is_restoring)
+        return _Plan(here, hessian, step, self._prices, gain, noise, False)
 
     def is_settled(self, plan: _Plan) -> bool:
         length, values = np.abs(plan.step).max(), self.here.values
@@ -170,10 +158,8 @@ class _Descent:
         if self._radius < least or self._damping < 1e-4 or length < 1e-3 * least:
             return True
         if plan.is_restoring:
-            relief = self._merit.violation(values) - self._merit.violation(plan.predicted)
-            return relief < 1e-4 * self._merit.violation(values) * (
-                self._was_cut or length < 0.8 * self._radius
-            )
+            is_tested = self._was_cut or length < 0.8 * self._radius
+            return is_tested and plan.gain < 1e-4 * self._merit.violation(values)
         threshold = self._oracle.threshold(plan.noise)
         is_held_back = length > 0.99 * self._radius and not self._was_cut
         is_near = self._merit.violation(values) < 1e-3
@@ -195,7 +181,7 @@ class _Descent:
         return bool(self._pairs or self._was_cut) and (is_noisy or is_sure)
 
     def leave_saddle(self) -> bool:
-        """Nudge the variables that have never moved: symmetry may have held their slopes at zero."""
+        """Nudge the variables that have never moved: symmetry may hold their slopes at zero."""
         here, space = self.here, self._space
         slope = np.abs(np.append(1.0, self._prices) @ here.slopes)
         is_pressed = (walls_near(here.point, space.lower, space.upper, 0.0) != 0) & (slope > 0)
@@ -206,34 +192,23 @@ class _Descent:
         nudge = self._first_step * idle * self._oracle.rng.choice([-1.0, 1.0], len(idle))
         for share in (1.0, -1.0, 0.1):
             trial = self._evaluate(space.clip(here.point + share * nudge))
-            if trial and self._outranks(trial.values, here.values):
+            if trial and self._outranks(trial):
                 self._pairs.clear()
                 self.here = self.best = trial
-                self._radius, self._calm, self._has_kicked, self._start = (
-                    self._first_step,
-                    0,
-                    False,
-                    np.where(idle, np.inf, self._start),
-                )
+                self._radius, self._calm, self._has_kicked = self._first_step, 0, False
+                self._start = np.where(idle, np.inf, self._start)
                 return True
         return False
 
-    def _outranks(self, values: np.ndarray, other: np.ndarray) -> bool:
-        self._merit.measure(np.abs(values - other)[:, None] * (self._merit.violation(other) == 0))
-        violations = [
-            np.linalg.norm(
-                excess(x[1:], self._oracle.is_equality) / norms(self._merit.units[:, None])
-            )
-            for x in (values, other)
-        ]
-        return bool(
-            violations[0] < 0.99 * violations[1]
-            or (violations[0] <= violations[1] and values[0] < other[0])
-        )
+    def _outranks(self, trial: _Sample) -> bool:
+        self._merit.measure(trial.slopes)
+        new, old = (self._merit.violation(x.values) for x in (trial, self.here))
+        return new < 0.99 * old or (new <= old and trial.values[0] < self.here.values[0])
 
     def move(self, plan: _Plan) -> None:
         here = self.here
-        step = plan.step if self._stepper is None else self._optax_step(plan, self._stepper)
+        stepper = None if plan.is_restoring else self._stepper
+        step = plan.step if stepper is None else self._optax_step(plan, stepper)
         point = self._space.clip(here.point + step)
         step = point - here.point
         trial = self._evaluate(point)
@@ -242,7 +217,7 @@ class _Descent:
         length = float(np.abs(step).max())
         if trial and length > self._space.least_step(point):
             self._pairs.append((step, trial.slopes - here.slopes))
-        if self._stepper is not None:
+        if stepper is not None:
             self._follow(trial)
             return
         gain = self._gain(plan, trial) if trial else -np.inf
@@ -253,7 +228,7 @@ class _Descent:
             )
             return
         self.here = self.best = trial
-        self._last_gain = gain
+        self._last_gain = np.inf if plan.is_restoring else gain
         if gain > 0.5 * plan.gain:
             self._radius = max(self._radius, 3 * length)
 
@@ -261,20 +236,19 @@ class _Descent:
         """In merit, less what is not the step's fault."""
         here, merit, step = self.here, self._merit, trial.point - self.here.point
         gain, weights = merit(here.values) - merit(trial.values), np.append(1.0, plan.prices)
+        if plan.is_restoring:
+            return gain
         # A step along a curved constraint leaves it at second order, and the next one mends that.
-        if not plan.is_restoring and merit.violation(trial.values) < 0.1 * np.linalg.norm(step):
+        if merit.violation(trial.values) < 0.1 * np.linalg.norm(step):
             mended = merit(here.values) - trial.values[0] - plan.prices @ trial.values[1:]
-            gain = max(
-                gain, mended if np.all((plan.prices != 0) | (trial.values[1:] <= 0)) else gain
-            )
-        # The values of a quantile are rougher than its slopes, so within their noise the slopes rule.
+            if np.all((plan.prices != 0) | (trial.values[1:] <= 0)):
+                gain = max(gain, mended)
+        # A quantile's values are rougher than its slopes, so within their noise the slopes rule.
         by_slopes = -weights @ (here.slopes + trial.slopes) @ step / 2
         noise = np.sqrt(weights**2 @ here.slope_errors**2 @ step**2)
-        return max(gain, min(by_slopes, gain + noise)) if not plan.is_restoring else gain
+        return max(gain, min(by_slopes, gain + noise))
 
     def _optax_step(self, plan: _Plan, stepper: Stepper) -> np.ndarray:
-        if plan.is_restoring:
-            return plan.step
         here, weights = self.here, np.append(1.0, plan.prices)
         wish = self._damping * stepper(
             here.point, weights @ here.values, weights @ here.slopes, plan.hessian
@@ -289,21 +263,14 @@ class _Descent:
 
     def _follow(self, trial: _Sample | None) -> None:
         """Take an optax step, good or bad, and shorten the steps once they stop paying."""
-        merit = self._merit
+        merit, previous = self._merit, self.here.point
         self._last_gain = abs(merit(self.here.values) - merit(trial.values)) if trial else 0.0
         self.here, self._stalled = trial or self.here, self._stalled + 1
         if trial and merit(trial.values) < merit(self.best.values):
             self.best, self._stalled = trial, 0
-            self._radius = max(
-                self._radius, 2 * np.abs(self._pairs[-1][0]).max() if self._pairs else 0
-            )
-        elif (
-            trial is None
-            or self._stalled >= _STALL
-            or np.abs(trial.point - self.best.point).max() > 100 * self._radius
-        ):
-            self.here, self._stalled, self._damping = self.best, 0, self._damping / 2
-            self._radius, self._was_cut = (
-                self._radius / (2 if self._merit.violation(self.best.values) > 1e-3 else 1),
-                True,
-            )
+            self._radius = max(self._radius, 2 * np.abs(trial.point - previous).max())
+            return
+        has_strayed = np.abs(self.here.point - self.best.point).max() > 100 * self._radius
+        if trial is None or has_strayed or self._stalled >= _STALL:
+            self.here, self._stalled, self._was_cut = self.best, 0, True
+            self._damping /= 2

@@ -35,7 +35,7 @@ def quadratic_step(
     box: tuple[np.ndarray, np.ndarray],
     softness: float = _HARD,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The s in `box` with the least g·s + s·H·s/2 under the linearised constraints; and multipliers.
+    """The s in `box` with the least g·s + s·H·s/2 under linear constraints; and multipliers.
 
     The dual problem is a non-negative least-squares fit. A bound joins it only once it is broken.
     A constraint gives way by `softness`, so that there always is a solution.
@@ -130,10 +130,13 @@ def sampling_loss(
 
 
 class Merit:
-    """Weighs the objective against violation: f + penalty · |violations, each as a distance|."""
+    """Weighs the objective against violation: f + penalty · |violations, each as a distance|.
+
+    While it `is_restoring`, the violation alone counts.
+    """
 
     def __init__(self, is_equality: np.ndarray) -> None:
-        self._is_equality, self.penalty = is_equality, 0.0
+        self._is_equality, self.penalty, self.is_restoring = is_equality, 0.0, False
         self.units = np.zeros(len(is_equality))
 
     def measure(self, slopes: np.ndarray) -> None:
@@ -148,10 +151,13 @@ class Merit:
         self, values: np.ndarray, predicted: np.ndarray, prices: np.ndarray, slope: float
     ) -> None:
         """Set a penalty that exceeds the multipliers, and makes the predicted step a gain."""
+        self.is_restoring = False
         relief = self.violation(values) - self.violation(predicted)
         needed = 2 * (predicted[0] - values[0]) / relief if relief > 1e-14 else 0.0
         least = max(1.5 * float(np.linalg.norm(prices * self.units)), needed, 1e-3 * slope) or 1e-30
         self.penalty = max(least, (self.penalty + least) / 2)
 
     def __call__(self, values: np.ndarray) -> float:
+        if self.is_restoring:
+            return self.violation(values)
         return float(values[0] + self.penalty * self.violation(values))

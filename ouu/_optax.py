@@ -16,7 +16,7 @@ from ouu._space import Space
 def require_optimizer(optimizer: Any) -> Any:
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(
-            f"optimizer must be an optax optimizer such as optax.adam(0.1), or None, not {optimizer!r}."
+            f"optimizer must be an optax optimizer such as optax.adam(0.1), not {optimizer!r}."
         )
     return optimizer
 

@@ -51,7 +51,7 @@ def pareto(
     and evens it out, also where it is concave. The other arguments are those of `minimize`.
 
     Args:
-        objectives: Two or more, in a list or by name. All are minimized: to maximize one, negate it.
+        objectives: Two or more, in a list or by name. All are minimized; negate to maximize.
         size: How many designs to look for. Any that turn out dominated or infeasible are left out.
         method: For the local searches.
         tol: One number, or one for each objective.

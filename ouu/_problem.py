@@ -50,8 +50,8 @@ class Problem:
         for k, sign in enumerate(self.signs):
             if self.sizes[k] != 1:
                 raise ValueError(
-                    f"An objective must be one number, but {label(self.objectives[k])} has the shape "
-                    f"{self.shapes[k]}. Reduce the output to a scalar, or use ouu.pareto."
+                    f"An objective must be one number, but {label(self.objectives[k])} has "
+                    f"shape {self.shapes[k]}. Reduce the output to a scalar, or use ouu.pareto."
                 )
             rows.append((k, starts[k], sign, 0.0, 0.0, False))
         for k, each in enumerate(self.constraints, len(self.objectives)):
@@ -100,7 +100,7 @@ class Problem:
             given = function(jax.tree.map(np.copy, design))
             if np.asarray(given).dtype.kind not in "iuf":
                 raise TypeError(
-                    f"{label(function)} must return a number or an array of numbers, not {given!r}. "
+                    f"{label(function)} must return a number or an array, not {given!r}. "
                     "For a condition such as g(x) <= 0, write Constraint(g, upper=0)."
                 )
             values[k] = np.asarray(given, float)

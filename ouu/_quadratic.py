@@ -36,7 +36,7 @@ class Quadratic:
 
 
 def spanning(offsets: np.ndarray) -> tuple[list[int], np.ndarray]:
-    """The first offsets that point in clearly new directions, and a basis of those still missing."""
+    """The first offsets that point in clearly new directions, and a basis of the missing ones."""
     chosen, missing = [], np.eye(offsets.shape[1])
     for k, offset in enumerate(offsets):
         part = missing @ offset

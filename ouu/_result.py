@@ -167,7 +167,8 @@ class Result(Report):
         ]
         return (
             [
-                f"{self.method}: {status} after {len(self.history)} steps, at a cost of {self.cost:.4g}.",
+                f"{self.method}: {status} after {len(self.history)} steps, "
+                f"at a cost of {self.cost:.4g}.",
                 show_design(self.x),
             ],
             rows if self.constraints else [row[:2] for row in rows],

@@ -77,11 +77,7 @@ def open_run(
             session, asked.with_quantiles(), space, Budget(session, *limits), key, estimator
         )
         method, start = _begin(oracle, method)
-        if oracle.plan is not None:
-            points = searches * _STAGES_PAID_FOR * method._stage_length(space.size)
-            oracle.scale = float(
-                np.clip(oracle.budget.cost_left(0.7) / (points * oracle.point_cost), 0.25, 1)
-            )
+        oracle.scale = _first_scale(oracle, searches * method._stage_length(space.size))
         with contextlib.suppress(Exhausted):
             design = space.design(start)
             measure_scale(oracle, start, singly=not method._uses_slopes)
@@ -106,6 +102,19 @@ def _begin(oracle: Oracle, method: Method | None) -> tuple[Method, np.ndarray]:
                 return GradientDescent(), start
         oracle.failures.clear()
     return TrustRegion() if oracle.space.size <= _MANY_VARIABLES else CMAES(), oracle.begin(False)
+
+
+def _first_scale(oracle: Oracle, stage_length: int) -> float:
+    """The share of the pilot's samples that the search begins with."""
+    if oracle.plan is None:
+        return 1.0
+    scale, statistics = 1.0, oracle.problem.statistics
+    # Where an output happens to be constant at x0, the pilot has looked far for a rare event.
+    if any(not np.any(oracle.plan.std_error[k]) for k in statistics):
+        taus = [getattr(statistic, "tau", 0.9) for statistic in statistics.values()]
+        scale = min(max(20 / min(tau, 1 - tau) for tau in taus) / oracle.samples, 1.0)
+    paid_for = oracle.budget.cost_left(0.7) / (_STAGES_PAID_FOR * stage_length * oracle.point_cost)
+    return min(max(paid_for, scale / 4), scale)
 
 
 def _has_slopes(oracle: Oracle) -> bool:

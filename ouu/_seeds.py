@@ -26,7 +26,7 @@ _TOLERANCE = 1e-3  # of the front's extent
 
 @dataclasses.dataclass(frozen=True)
 class Member:
-    """A design of the front. Its `values` have a row for each objective, and then the constraints."""
+    """A design of the front. Its `values` hold the objectives, and then the constraints."""
 
     point: np.ndarray
     values: np.ndarray
@@ -203,7 +203,7 @@ class Seeds:
         return max(pairs, key=room, default=None)
 
     def _fill(self, first: Member, second: Member, fraction: float) -> None:
-        """Add a member between two. No weighted sum reaches into a hollow, so there the midpoint is."""
+        """Add a member between two. No weighted sum reaches a hollow: there it is their mean."""
         ends, start = (
             self.objectives([first, second]) / self.units,
             (first.point + second.point) / 2,

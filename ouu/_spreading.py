@@ -58,7 +58,7 @@ class _Flock:
         self.strategy: Any = comocma.Sofomore(kernels, [_REFERENCE] * seeds.count, settings)
 
     def _place(self, values: np.ndarray) -> list[float]:
-        """In the front's own units. Infeasible and failed designs lie beyond the reference point."""
+        """In the front's units. Infeasible and failed designs lie beyond the reference point."""
         count = self._seeds.count
         if np.isnan(values[0]):
             return [1e6] * count

@@ -9,7 +9,7 @@ import numpy as np
 from ouu._oracle import Evaluation, Oracle
 from ouu._smoothing import smoothed
 
-_FULL_UP_TO = 5  # variables, for which a stencil fixes the whole Hessian
+FULL_UP_TO = 5  # variables, for which a stencil fixes the whole Hessian
 _AUDIBLE = 0.03  # noise over signal, from which smoothing is worth its while
 
 
@@ -57,7 +57,7 @@ class Survey:
             is_central, -side * np.minimum(radius, np.where(side > 0, down, up)), far / 2
         )
         moves = [np.zeros(size), *np.diag(far), *np.diag(near)]
-        if size <= _FULL_UP_TO:
+        if size <= FULL_UP_TO:
             moves += [
                 0.7 * (moves[i] + moves[j])
                 for i, j in itertools.combinations(range(1, size + 1), 2)

@@ -1,4 +1,4 @@
-"""A derivative-free trust region after SNOWPAC (Augustin and Marzouk, 2017; Menhorn et al., 2022)."""
+"""A derivative-free trust region after SNOWPAC (Augustin and Marzouk; Menhorn et al.)."""
 
 import dataclasses
 import math
@@ -12,7 +12,7 @@ from ouu._local import Merit, multipliers, sampling_loss, walls_near
 from ouu._method import Method, Step
 from ouu._oracle import Oracle
 from ouu._quadratic import Quadratic, best_step, interpolate, least_violating, spanning
-from ouu._survey import Record, Stencil, Survey
+from ouu._survey import FULL_UP_TO, Record, Stencil, Survey
 
 _POISED, _REMEMBERED = 3.0, 6.0  # radii within which points span the space, and enter the model
 _RESOLVED = (
@@ -109,6 +109,10 @@ class _Region:
         ratio = min(4 * self._jitter() / signal, 4.0) if signal > 0 else 0.0
         return max(self.stencil.radius * math.sqrt(ratio), self._space.least_step(self.here.point))
 
+    @property
+    def _is_at_floor(self) -> bool:
+        return self._floor() > 0.7 * self.stencil.radius
+
     def refresh(self) -> None:
         """Take up new samples. They move the optimum, so the region opens again."""
         radius = max(self.stencil.radius, self._floor() / 1.3)
@@ -128,9 +132,9 @@ class _Region:
         (records, values), radius = self._nearby(), self._radius
         offsets = np.array([record.point for record in records]) - self.here.point
         lengths = np.abs(offsets).max(axis=1)
+        # A point very near the centre tells more of the noise than of the slope.
         usable = lengths > max(
-            0.02 * min(radius, self.stencil.radius),
-            0.5 * self._floor() * (self._floor() > 0.7 * self.stencil.radius) * 0.4,
+            0.02 * min(radius, self.stencil.radius), 0.2 * self._floor() * self._is_at_floor
         )
         offsets, lengths = offsets[usable] / radius, lengths[usable] / radius
         model = interpolate(
@@ -160,22 +164,20 @@ class _Region:
         walls = walls_near(step, lower, upper, 1e-6 * radius)
         active = inner(step)[1:] > -1e-3 * radius * np.linalg.norm(slopes[1:], axis=1)
         self._prices = prices = multipliers(slopes, active, is_equality, walls) * (not is_restoring)
-        merit.adapt(model.values, predicted, prices, float(np.linalg.norm(model.slopes[0])))
+        if not is_restoring:
+            merit.adapt(model.values, predicted, prices, float(np.linalg.norm(model.slopes[0])))
+        merit.is_restoring = is_restoring
         gain, weights = merit(model.values) - merit(predicted), np.append(1.0, prices)
         if is_restoring:
-            relief, noise = violation - merit.violation(predicted), 0.0
-            is_futile = relief < 1e-4 * violation * min(10 * radius, 1)
+            is_futile, noise = gain < 1e-4 * violation * min(10 * radius, 1), 0.0
         else:
             hessian = np.tensordot(weights, model.hessians, 1)
             noise = sampling_loss(hessian, slopes, stencil.slope_errors, prices, walls)
             # Short of the optimum, the radius or a Hessian that is still rough can hide a gain.
             is_held = np.abs(step).max() > 0.99 * radius and not self._misses
-            hidden = 30 if is_held else 1 if len(point) <= 5 else 3
-            is_futile = (
-                gain
-                <= max(self._oracle.threshold(noise) / hidden, self._jitter() * (self._misses > 0))
-                and violation < 1e-3
-            )
+            hidden = 30 if is_held else 1 if len(point) <= FULL_UP_TO else 3
+            least = max(self._oracle.threshold(noise) / hidden, self._jitter() * (self._misses > 0))
+            is_futile = gain <= least and violation < 1e-3
         is_futile |= self._misses > 0 and radius < max(self._floor(), stencil.radius / 8) / 1.9
         is_futile |= not step.any()
         return _Plan(model, step, prices, gain, noise, missing, is_restoring, bool(is_futile))
@@ -196,14 +198,14 @@ class _Region:
         )
         if plan.is_restoring:
             sharp = 0.01
-        if self._misses and plan.gain > threshold:
+        if self._misses and plan.gain > (0 if plan.is_restoring else threshold):
             sharp = min(sharp, self._radius)
         if self._is_fresh and stencil.radius <= 1.5 * max(sharp, floor):
             return None
         widest = min(self._radius, stencil.radius / 2 if self._is_fresh else np.inf)
         return max(
             min(max(sharp / 2, widest / 10), widest),
-            floor if floor > 0.7 * stencil.radius else min(floor, widest * 2),
+            floor if self._is_at_floor else min(floor, widest * 2),
             self._space.least_step(self.here.point),
         )
 
@@ -247,7 +249,7 @@ class _Region:
             )
 
     def _span(self, plan: _Plan) -> bool:
-        """Evaluate the directions that the models know only from afar. False if that did no good."""
+        """Evaluate the directions that the models know only from afar. False if that fails."""
         point, moves = self.here.point, self._radius * plan.missing
         moves *= np.where(moves @ plan.model.slopes[0] > 0, -1, 1)[:, None]
         ahead, behind = (self._space.clip(point + side * moves) - point for side in (1, -1))
