@@ -25,7 +25,7 @@ _STALL = 12  # optax steps without a new best, after which they are halved
 
 
 class GradientDescent(Method):
-    """For models that JAX can differentiate, with up to thousands of variables.
+    """For models that JAX can differentiate, with up to about a thousand variables.
 
     Samples are added whenever the gradient's error would cost more than the next step gains. The
     output must be continuous in the design.

@@ -171,7 +171,7 @@ class Oracle:
     def advance(self, point: np.ndarray, growth: float, plan: ml.Result | None = None) -> None:
         """Begin a stage with new samples that cost `growth` times as much, planned at `point`."""
         assert self.plan is not None
-        cost, key = growth * self.point_cost, self.fresh_key()
+        cost, key = growth * self._session.plan_cost(self.plan, self.scale), self.fresh_key()
         if plan is None and len(self.plan.levels) == 1 and self._session.model.levels == 1:
             plan = self.plan
         elif plan is None:

@@ -1,6 +1,7 @@
 """The entry point for several objectives."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
@@ -137,7 +138,10 @@ def _verify(run: Run, seeds: Seeds, tols: np.ndarray | None) -> list[_Row]:
                     *limits,
                     key,
                 )
-                rows.append(_Row(placement.point, found))
+                values = np.where(
+                    np.isnan(found.values), member.values[: seeds.count], found.values
+                )
+                rows.append(_Row(placement.point, dataclasses.replace(found, values=values)))
             except ml.SampleError as error:
                 errors.append(error)
                 oracle.reject(member.point, error)

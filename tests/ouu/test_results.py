@@ -1,0 +1,62 @@
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ouu
+
+SAVED = Path(__file__).parent / "data" / "result-v1.json"
+
+
+@pytest.fixture
+def result():
+    return ouu.Result.load(SAVED)
+
+
+def test_a_file_of_version_1_loads(result):
+    assert result.x["size"] == pytest.approx([0.540429, 0.459571], abs=1e-6)
+    assert result.value == 0.5867773916655824 and result.feasible
+    assert result.constraints[0].limits == "≤ 1" and result.history[0].number == 0
+
+
+def test_saving_keeps_what_json_lacks(result, tmp_path):
+    design = {"$array": (np.eye(2), 1.5), "more": {3: [np.ones(1)]}}
+    dataclasses.replace(result, x=design, rmse=np.inf).save(tmp_path / "a.json")
+    again = ouu.Result.load(tmp_path / "a.json")
+    np.testing.assert_equal(again.x, design)
+    assert again.rmse == np.inf and isinstance(again.x["$array"], tuple)
+    assert json.loads(json.dumps(again.to_dict(), allow_nan=False))["rmse"] is None
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_that_an_editor_saved(result, tmp_path, encoding):
+    (tmp_path / "a.json").write_text(SAVED.read_text(), encoding)
+    assert ouu.Result.load(tmp_path / "a.json").to_dict() == result.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[:100], "cut short"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2"),
+        (lambda text: text.replace("ouu.Result", "ouu.Front"), r"ouu.Front.load"),
+        (lambda text: text.replace('"converged"', '"x2"'), "'converged' is missing"),
+        (lambda text: text.replace('"feasible": true', '"feasible": "yes"'), "wrong type"),
+        (lambda text: "[" * 100_000, "not JSON"),
+    ],
+)
+def test_a_bad_file_is_refused_by_name(tmp_path, spoil, message):
+    (tmp_path / "bad.json").write_text(spoil(SAVED.read_text()))
+    with pytest.raises(ValueError, match=rf"bad\.json.*{message}"):
+        ouu.Result.load(tmp_path / "bad.json")
+
+
+def test_names_stay_text_in_tables_and_plots(result):
+    name = r"<b>$\nonsense$"
+    odd = dataclasses.replace(result, objective=name)
+    assert name in repr(odd) and "<b>" not in odd._repr_html_()
+    figure = odd.plot()
+    figure.canvas.draw()
+    assert figure.axes[0].get_ylabel() == name
