@@ -87,7 +87,7 @@ def read(path: str | os.PathLike[str], kind: type[T], records: Sequence[type]) -
         is_ours = found in ("ouu.Result", "ouu.Front", "jaxmlmc.Result")
         remedy = f"Read it with {found}.load()." if is_ours else "Give a file that .save() wrote."
         raise ValueError(f"{path} does not hold an ouu.{kind.__name__}. {remedy}")
-    if (version := content.pop("version", None)) != VERSION:
+    if str(version := content.pop("version", None)) not in (f"{VERSION}", f"{VERSION}.0"):
         raise ValueError(
             f"{path} has format version {version!r:.20}, and this release reads version {VERSION}. "
             "Upgrade jaxmlmc."

@@ -32,11 +32,11 @@ def smoothed(
     distances = np.diag(products)[:, None] + np.diag(products) - 2 * products
     breadth = 1 + np.mean(data**2)
     trend = breadth * (_VAGUE * (1 + products) + 10 * products**2)
-    earlier = together * ~is_now * (_VAGUE * breadth + tilts / unit * products)
+    earlier = together * ~is_now * (_VAGUE * breadth + np.sqrt(np.outer(tilts, tilts)) / unit * products)
     fits = []
     for variance in _WIGGLES:
         signal = trend + variance * np.exp(-distances / 8)
-        whole = signal + earlier + np.diag(noise / unit + 1e-13 * np.trace(signal + earlier))
+        whole = signal + earlier + np.diag(noise / unit + 1e-12 * np.trace(signal + earlier))
         factor = cho_factor(whole, lower=True, check_finite=False)
         weights = cho_solve(factor, data, check_finite=False)
         fits.append((data @ weights / 2 + np.log(np.diag(factor[0])).sum(), signal @ weights))
