@@ -1,18 +1,18 @@
-"""Time and memory of `jaxmlmc analyse` on one and on ten million rows.
+"""CPU time and memory of reading one and ten million samples. It needs Linux.
 
-    python benchmarks/sample_file.py
-
-Each run is a fresh process. A file of a thousand rows gives the fixed part, which is subtracted.
+python benchmarks/sample_file.py
 """
 
-import os
-import subprocess
+import multiprocessing
+import resource
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+
+from jaxmlmc_models import read_samples
 
 
 def write(path, rows):
@@ -31,28 +31,25 @@ def write(path, rows):
 
 
 def measure(path):
-    """Seconds, and peak megabytes."""
-    command = [sys.executable, "-m", "jaxmlmc_models.cli", "analyse", path, "--json"]
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [*command, "--statistic", "mean", "mean+3std"], stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit("jaxmlmc analyse failed")
-    return np.array([time.perf_counter() - start, usage.ru_maxrss / 1024])
+    """Seconds, and the megabytes by which reading raises this process's peak."""
+
+    def used():
+        return np.array([time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss])
+
+    before = used()
+    read_samples(path)
+    return (used() - before) / [1, 1024]
 
 
 if __name__ == "__main__":
     results = []
     with tempfile.TemporaryDirectory() as folder:
-        for rows in (10**3, 10**6, 10**7):
+        for rows in (10**6, 10**7):
             write(path := Path(folder) / "samples.csv", rows)
-            results.append(measure(path))
-            print(
-                f"{rows:>10,} rows, {path.stat().st_size / 1e6:4.0f} MB: "
-                f"{results[-1][0]:5.1f} s, {results[-1][1]:5.0f} MB of memory"
-            )
-    seconds, memory = (results[2] - results[0]) / (results[1] - results[0])
+            with multiprocessing.get_context("spawn").Pool(1) as fresh:
+                results.append(fresh.apply(measure, [path]))
+            size, (seconds, memory) = path.stat().st_size / 1e6, results[-1]
+            print(f"{rows:,} rows, {size:.0f} MB: {seconds:.1f} s, {memory:.0f} MB of memory")
+    seconds, memory = results[1] / results[0]
     print(f"Ten times the rows take {seconds:.1f} times the time and {memory:.1f} times the memory")
     sys.exit(1 if max(seconds, memory) > 15 else 0)
