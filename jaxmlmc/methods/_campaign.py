@@ -6,6 +6,7 @@ best for a weighted sum of their covariances.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from jaxmlmc.statistics._moments import Mean
 _PILOT_SHARE = 0.4  # of a budget, at most
 _MOST_STUDIED, _MOST_PILOT = 1024, 2**16
 _MOST_GROWTH = 8
+_BIAS_A_LEVERAGE = 0.3  # as measured on polynomials, which are a hard case
 _WELL_MEASURED = 64  # samples, from which a group's own variance needs no help from the pilot
 
 
@@ -163,10 +165,28 @@ class Campaign:
                 own = covariances[np.ix_(models, models)]
                 expected = np.einsum("i,ije,j->e", weights, own, weights)
                 variances[k] = np.maximum(variances[k] * (self.known is None), expected)
+        if self.design is not None and self.known is None:
+            variances = variances + self._fitting_error(assessment.terms, variances)
         estimate = Estimate(assessment, variances, notes=self.notes)
         if self.known is None:
             return estimate
         return dataclasses.replace(estimate, noise=(estimate.std_error, np.full(1, 1e9)))
+
+    def _fitting_error(self, terms: Sequence[Term], variances: np.ndarray) -> np.ndarray:
+        """The squared bias from weights that were fitted to the samples they weigh, as variances.
+
+        Among k nearly collinear models, an extreme sample has a leverage of up to k² / n. The bias
+        is then some k² / √n standard errors, and may have the same sign in every term.
+        """
+        assert self.design is not None
+        counts = np.array([self.ledger.count(term.stream) for term in terms])
+        shares = []
+        for stream, weights in terms:
+            fitted = min(np.count_nonzero(weights), 2 if self.design.scheme.is_chain else self.size)
+            samples = counts @ [stream.group[0] in term.stream.group for term in terms]
+            shares.append(_BIAS_A_LEVERAGE * fitted**2 / samples**0.5 * (fitted > 1))
+        parts = (np.minimum(shares, 2) / counts**0.5)[:, None] * np.sqrt(variances)
+        return parts * parts.sum(axis=0) * counts[:, None]
 
     def _advance(self, estimate: Estimate, correlation: np.ndarray) -> None:
         """Draw more of the pilot, or the next stage of the design."""

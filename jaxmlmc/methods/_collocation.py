@@ -209,7 +209,9 @@ class _Run:
             noise=(zeros, zeros + 1e9),
             notes=(self._note(),),
             details={"index_set": details},
-            has_varied=bool(self._loads[1:].any()),
+            has_varied=any(
+                x > 0 and p[1] != () for x, p in zip(self._loads, self._places, strict=True)
+            ),
         )
 
     def _note(self) -> str:
@@ -231,7 +233,7 @@ class _Run:
             index = self.grid.indices[row]
             before = (self._zero_runs.get(moved(index, axis, -1), 0) for axis, _ in index)
             if self._zero_runs.setdefault(index, 1 + max(before)) <= _DOUBTED_STEPS:
-                doubted.append(row)
+                doubted.append(int(row))
         spent = self.ledger.spent
         found = self._close(doubted, allowance, 0.9 * allowance)
         self._explored += self.ledger.spent - spent

@@ -83,7 +83,7 @@ def _ratios(values: Sizes, axis: int, beyond: Ratio | None) -> Ratio:
         if place > top and beyond is not None:
             return beyond(place)
         if place > top:
-            last = [ratio(k) for k in range(max(top - 1, 2), top + 1)] or [0.7]
+            last = [ratio(k) for k in range(max(top - 1, 2), top + 1)]
             return np.clip(np.mean(last, axis=0), 1 / 16, 1)
         there = [index for index in values if index[axis] == place]
         before = sum(values[step(index, axis, -1)] for index in there)

@@ -175,7 +175,8 @@ class _State:
             near = (index for index in margin(layer, taken) if index in costs)
             return [entry(index) for index in near if taken.issuperset(parents(index))]
 
-        heap, queue = sorted(admissible(self.indices)), []
+        heap = sorted(admissible(self.indices))
+        queue: list[Index] = []
         while heap and len(queue) < 3 * len(self.indices):
             queue.append(heapq.heappop(heap)[1])
             taken.add(queue[-1])

@@ -111,7 +111,7 @@ class Quadrature(Part):
 
     def measure(self, term: Term) -> Measure:
         rows, count = self._rows[term]
-        return Measure(self.effects[rows].sum(axis=0), *np.zeros((2, len(self.value))), count)  # type: ignore[call-arg, arg-type]
+        return Measure(self.effects[rows].sum(axis=0), *np.zeros((2, len(self.value))), count)  # type: ignore[call-arg]
 
     @functools.cached_property
     def smoothing_error(self) -> np.ndarray:

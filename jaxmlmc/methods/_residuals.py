@@ -17,7 +17,7 @@ class ResidualPart(Part):
     """
 
     def _cancels(self, term: Term) -> bool:
-        return np.count_nonzero(term.weights) > 1
+        return sum(weight != 0 for weight in term.weights) > 1
 
     def measure(self, term: Term) -> Measure:
         measure = super().measure(term)
@@ -59,7 +59,7 @@ def merge_covariances(
             if set(models).issuperset(whole)
         ]
         freedom = sum(count for count, _ in parts)
-        pooled = sum(count * own for count, own in parts).T / freedom
+        pooled = np.sum([count * own for count, own in parts], axis=0).T / freedom
         varies = _varies(np.einsum("eii->ie", pooled)).T & _varies(variances)[whole].T
         pooled = pooled * varies[:, None] * varies[..., None]
         spreads = np.sqrt(np.einsum("eii->ei", pooled)[:, :-1])

@@ -39,6 +39,11 @@ class Scheme(abc.ABC):
     def take(self, candidates: Sequence[int]) -> Self:
         """These candidates only."""
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether each weight rests on two models alone, in all candidates."""
+        return False
+
     def given(self, correlation: np.ndarray) -> Self:
         """The same groups, for another correlation."""
         return dataclasses.replace(self, correlation=correlation)  # type: ignore[type-var]
@@ -59,6 +64,10 @@ class Nested(Scheme):
 
     def take(self, candidates: Sequence[int]) -> "Nested":
         return Nested(self.correlation, self.order[candidates], self.parents[candidates])
+
+    @property
+    def is_chain(self) -> bool:
+        return bool(np.all(self.parents[:, 1:] == np.arange(self.order.shape[1] - 1)))
 
     @functools.cached_property
     def _places(self) -> np.ndarray:
