@@ -79,6 +79,7 @@ def test_float32(bowl, method, float32):
     assert best.converged and gap(best.x) - (np.sqrt(2) - 1) ** 2 < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:The search did not converge")
 def test_a_key_fixes_the_run_and_a_second_run_compiles_nothing(
     bowl, any_method, tmp_path, monkeypatch
 ):
