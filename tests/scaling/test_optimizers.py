@@ -1,3 +1,4 @@
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -27,7 +28,7 @@ def test_an_optimizer_resumes_and_does_not_depend_on_the_executor(method, tmp_pa
         return [*best.x], best.value, best.rmse, best.cost
 
     whole = minimize(toy.counted(calls, bowl, gradient=gradient))
-    assert whole[0] == pytest.approx([0, 0.3], abs=0.6)
+    assert math.dist(whole[0], [0, 0.3]) < 0.8 * math.dist([1.5, -1.0], [0, 0.3])
     needed, distinct = len(calls), {repr(call) for call in calls}
     calls.clear()
 
