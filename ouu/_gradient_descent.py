@@ -82,6 +82,9 @@ class _Plan:
 
 
 class _Descent:
+    here: _Sample
+    best: _Sample
+
     def __init__(self, oracle: Oracle, start: np.ndarray, step: float, optimizer: Any) -> None:
         self._oracle, self._space, self._start = oracle, oracle.space, start
         self._first_step = self._radius = step

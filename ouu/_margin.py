@@ -44,7 +44,8 @@ def place(oracle: Oracle, accuracy: Accuracy, step: Step, share: float) -> Place
     of the budget.
     """
     if not len(oracle.is_equality):
-        return Placement(step.point, step.values[0], *np.zeros((3, 0)), oracle.is_equality)
+        none = np.zeros(0)
+        return Placement(step.point, step.values[0], none, none, none, oracle.is_equality)
     problem, budget, first = oracle.problem, oracle.budget, len(oracle.problem.objectives)
     budget.share, scale = share, oracle.scale
     levels, errors = step.values[1:].copy(), step.errors[1:].copy()

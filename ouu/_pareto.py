@@ -164,13 +164,15 @@ def _step_at(seeds: Seeds, member: Member) -> Step:
     return Step(point, values, errors, slopes, member.step.multipliers * is_near)
 
 
+def _dominates(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.all(first <= second) and np.any(first < second))
+
+
 def _front(run: Run, rows: list[_Row], names: tuple[str, ...], stopped: str | None) -> Front:
     rows = [row for row in rows if row.check.feasible] or rows[:1]
     values = np.array([row.check.values for row in rows])
-    is_beaten = (
-        (values[:, None] >= values).all(axis=2) & (values[:, None] > values).any(axis=2)
-    ).any(axis=1)
-    rows = [rows[k] for k in np.argsort(values[:, 0]) if not is_beaten[k]]
+    kept = [k for k, own in enumerate(values) if not any(_dominates(x, own) for x in values)]
+    rows = [rows[k] for k in sorted(kept, key=lambda k: values[k, 0])]
     checks = [row.check for row in rows]
     misses = (
         [f"The search did not converge, and this is the best front so far. {stopped}"]

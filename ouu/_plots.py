@@ -31,7 +31,8 @@ def plot_history(result: "Result") -> Figure:
     )
     left.set_ylabel(result.objective, **_TEXT)
     left.legend()
-    designs = [np.hstack([np.ravel(y) for y in jax.tree.leaves(x.x)]) for x in (*history, result)]
+    trees = [*(x.x for x in history), result.x]
+    designs = [np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(tree)]) for tree in trees]
     right.plot([*places, end], np.array(designs)[:, :_MOST_LINES], linewidth=1)
     right.set_ylabel("design")
     for axes in (left, right):

@@ -76,8 +76,6 @@ class _Search:
         ):
             self.size, self.is_done = self.best, True  # The rows have levelled off.
         else:
-            self.size -= (
-                np.clip(miss / 1.5, -7.0, 5.0)
-                if len(self._seen) == 1
-                else np.clip(miss + np.sign(miss) * 0.05, -7.0, 5.0)
-            )
+            # First assume a change between linear and quadratic. After that, aim to bracket.
+            change = miss / 1.5 if len(self._seen) == 1 else miss + 0.05 * np.sign(miss)
+            self.size -= np.clip(change, -7.0, 5.0)

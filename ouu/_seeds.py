@@ -105,7 +105,7 @@ class Seeds:
             len(self.members) < size and len(tried) < 2 * size and (pair := self._widest_gap(tried))
         ):
             tried.add(pair)
-            self._fill(*(self.members[k] for k in pair), 1 / (size - len(self.members)))
+            self._fill(self.members[pair[0]], self.members[pair[1]], 1 / (size - len(self.members)))
             self.report()
 
     def _find_middle(self, size: int) -> None:

@@ -32,7 +32,8 @@ def smoothed(
     distances = np.diag(products)[:, None] + np.diag(products) - 2 * products
     breadth = 1 + np.mean(data**2)
     trend = breadth * (_VAGUE * (1 + products) + 10 * products**2)
-    earlier = together * ~is_now * (_VAGUE * breadth + np.sqrt(np.outer(tilts, tilts)) / unit * products)
+    tilt = np.sqrt(np.outer(tilts, tilts)) / unit * products
+    earlier = together * ~is_now * (_VAGUE * breadth + tilt)
     fits = []
     for variance in _WIGGLES:
         signal = trend + variance * np.exp(-distances / 8)

@@ -26,7 +26,8 @@ class Space:
     """
 
     def __init__(self, x0: Any, bounds: Any, scale: Any) -> None:
-        given, self._structure = jax.tree.flatten(x0, is_leaf=_is_row)
+        given, structure = jax.tree.flatten(x0, is_leaf=_is_row)
+        self._structure: Any = structure
         leaves = [_checks.array("x0", leaf) for leaf in given]
         self._shapes = [leaf.shape for leaf in leaves]
         self._start = np.concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])

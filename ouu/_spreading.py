@@ -24,7 +24,7 @@ def spread(seeds: Seeds) -> None:
     # No offspring would ever meet an equality.
     if len(seeds.members) < 2 or oracle.is_equality.any():
         return
-    gains, window = [], 5 + oracle.space.size
+    gains, window = list[float](), 5 + oracle.space.size
     with quiet():
         flock = _Flock(seeds)
     while len(gains) < window or (
