@@ -187,7 +187,11 @@ class Quantile(Tail):
         low, middle, high = self._raw_quantiles(raw, tails, self._enough, unclear)
         at_rim = self._is_atom(raw, low) | self._is_atom(raw, middle) | self._is_atom(raw, high)
         rise = np.where(at_rim, np.maximum(high - middle, middle - low), (high - low) / 8) * unclear
-        return super()._retune(anchor, raw, fit)._replace(sparsity=rise / max(reach, 1e-12))
+        # The density rests on the samples in the window, and a lucky high one would stop the run.
+        inside = np.maximum(fit.mass * fit.count, 1)
+        guarded = (inside >= 10) * anchor.scale / fit.mass * (1 + inside**-0.5)
+        sparsity = np.maximum(rise / max(reach, 1e-12), guarded)
+        return super()._retune(anchor, raw, fit)._replace(sparsity=sparsity)
 
     def _exact(self, members: list[Member], point: Array) -> Array:
         q, weights = self._pooled(members)
