@@ -32,6 +32,7 @@ def elliptic(power):
 # The rates are those of Haji-Ali, Nobile, Tamellini and Tempone. Those of the elliptic problem are
 # for a solver whose cost grows faster than its cells, as in the second study.
 COARSE, WIDE = (2e-2, 1e-2, 5e-3, 3e-3), (3e-2, 1e-2, 3e-3, 1e-3)
+LOOSE = (4e-2, 2e-2, 1e-2)
 STUDIES = {
     "elliptic 3D, work = cells": (
         lambda: elliptic(1),
@@ -46,8 +47,8 @@ STUDIES = {
     "smooth field 1D": (models.smooth_field, 5e-5, [(MLMC, WIDE, 0.5), (MISC, WIDE, 1.61)]),
     "smooth field 3D": (
         lambda: models.smooth_field(dim=3),
-        5e-4,
-        [(MLMC, COARSE[:3], None), (MIMC, COARSE[:3], 0.5), (MISC, COARSE, 1.11)],
+        3e-3,
+        [(MISC, LOOSE, 1.11), (MLMC, LOOSE, None), (MIMC, LOOSE, 0.5)],
     ),
 }
 

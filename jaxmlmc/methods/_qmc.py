@@ -103,9 +103,14 @@ class _Replicates(Hierarchy):
 def _too_few(hierarchy: Hierarchy) -> dict[Stream, float]:
     """The samples that move a statistic are one in its kurtosis. Each level must meet some."""
     work, (base, *others) = hierarchy.work, hierarchy.terms
-    kurtosis, count = hierarchy.assessment.measure(base).kurtosis, work.ledger.count
-    floor = min(_EVENTS * float(np.median(kurtosis)), count(base.stream) / 4)
-    short = {term.stream: floor for term in others if 1.4 * count(term.stream) < floor}
+    measure, count, short = hierarchy.assessment.measure, work.ledger.count, {}
+    for place, term in enumerate(others):
+        # Deeper in an open hierarchy, the trend vouches for a level's own rare samples.
+        seen = [base, term] if place < 2 or not hierarchy.is_open else [base]
+        rarity = max(float(np.median(measure(each).kurtosis)) for each in seen)
+        floor = min(_EVENTS * rarity, count(base.stream) / 4)
+        if 1.4 * count(term.stream) < floor:
+            short[term.stream] = min(floor, 4.0 * count(term.stream))
     return short if work.extra_cost(short) < work.remaining / 8 else {}
 
 
