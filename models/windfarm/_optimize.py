@@ -55,7 +55,7 @@ def optimize_yaw(
         minimize: For a measure of spread, such as `Std()`.
         method: How to refine the first sweep: "sweep" goes on turbine by turbine, and "gradient",
             "trust-region" and "cmaes" are those of `ouu`. "auto" takes the fastest.
-        rmse: The error to report the result with, in watts. By default 0.2 % of the mean power.
+        rmse: The largest error of the result, in watts. By default 0.2 % of the mean power.
         checkpoint: A file that keeps the samples of the final check. Those of an `ouu` method go
             beside it, with ".search" added to the name. The same call resumes from them.
         callback: Called often with the best angles so far, the name of the stage, and the share of
@@ -89,7 +89,7 @@ def optimize_yaw(
 
     yaw, converged = np.zeros(farm.n_turbines), True
     report(yaw, "compiling", None)
-    target = rmse or max(_RELATIVE_RMSE * float(exact.powers(yaw[None]).mean()), 1.0)
+    target = _target(rmse, exact.powers(yaw[None]))
     if max_yaw > 0:
         yaw = explore(rough, max_yaw, report)
         winds = rough if rough.agrees_with(exact, yaw) else exact
@@ -152,6 +152,16 @@ def _seeds(key: Any) -> list[int]:
     """Independent seeds for the fixed winds, the method and the final check."""
     words = key if isinstance(key, int | np.integer) else np.asarray(jax.random.key_data(key))
     return np.random.SeedSequence(words).generate_state(3).tolist()
+
+
+def _target(rmse: float | None, powers: np.ndarray) -> float:
+    """The RMSE to ask for, given powers at zero yaw.
+
+    Farm power is skewed, so an error bar from a few dozen samples would be too short. A loose
+    target is therefore tightened until it takes about a thousand.
+    """
+    usual = max(_RELATIVE_RMSE * float(powers.mean()), 1.0)
+    return min(rmse or usual, max(float(powers.std()) / 32, usual / 50))
 
 
 def _fixed_count(wind: Wind, risk: ml.Statistic) -> int:
