@@ -1,6 +1,6 @@
 """The Euler solver: grid convergence, the time of a flow, and the cost and error of a gradient.
 
-python benchmarks/airfoil.py [--levels 5] [--gradient-levels 3]
+python benchmarks/airfoil.py [--levels 4] [--gradient-levels 3]
 
 Times are CPU seconds, compilation left out. The exit status is 1 if a target is missed.
 """
@@ -88,8 +88,8 @@ def gradients(levels):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--levels", type=int, default=4, choices=range(6))
-    parser.add_argument("--gradient-levels", type=int, default=3, choices=range(6))
+    parser.add_argument("--levels", type=int, default=4, choices=range(5))
+    parser.add_argument("--gradient-levels", type=int, default=3, choices=range(5))
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     met = flows(args.levels) | gradients(args.gradient_levels)

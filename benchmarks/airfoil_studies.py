@@ -32,9 +32,9 @@ def uncertainty(args):
     model = airfoil.uncertain_flow(levels=args.levels or 3)
     statistics = {
         f"{output} {kind.__name__.lower()}": kind(of=output)
-        for output in ("cl", "cd", "cp")
+        for output in ("cl", "cd")
         for kind in (ml.Mean, ml.Std)
-    }
+    } | {"cp mean": ml.Mean(of="cp"), "cp variance": ml.Variance(of="cp")}
     targets = {"cl": 0.003, "cd": 2e-4, "cp": 0.05}
     result = ml.estimate(
         model,
@@ -59,7 +59,8 @@ def uncertainty(args):
             f"  saving at equal error: {plain / result.std_error[mean] ** 2 / result.cost:.1f} in "
             f"this run, {plain / np.sum(np.sqrt(variances * costs)) ** 2:.1f} with the best plan"
         )
-    return lambda: airfoil.plot_pressure(result.value["cp mean"], result.value["cp std"])
+    band = result.value["cp variance"].clip(0) ** 0.5
+    return lambda: airfoil.plot_pressure(result.value["cp mean"], band)
 
 
 def design(args):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from ._blocks import columnwise, rows
 from ._section import INTERVALS, NOSE, STATIONS, Section
 
-MAX_LEVEL = 4
+MAX_LEVEL = 3
 _REACH = 5.0  # log of the outer radius over the near-circle's: about 40 chords
 _STRETCH = 2.6  # log of the outermost ring's depth over the innermost's
 

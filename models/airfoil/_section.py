@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 INTERVALS = 1024
-"""Intervals around a section, which is the finest grid's count. Coarser grids skip nodes."""
+"""Intervals around a section. Grids take every second, fourth, … of its points as nodes."""
 NOSE = INTERVALS // 2
 
 

@@ -152,7 +152,9 @@ def _estimate(args: argparse.Namespace) -> None:
         levels=args.level + 1,
     )
     asked = args.statistic or [spelling("mean"), spelling("std")]
-    statistics = {"cp mean": ml.Mean(of="cp"), "cp std": ml.Std(of="cp")}
+    # Where the pressure hardly varies, a multilevel variance can dip below zero. Its root would
+    # have no error bar, and hold up the whole run.
+    statistics = {"cp mean": ml.Mean(of="cp"), "cp variance": ml.Variance(of="cp")}
     targets = dict.fromkeys(statistics, _PRESSURE_RMSE)
     for each in asked:
         statistics[f"cl {each.text}"] = each.statistic(bad_tail="lower", of="cl")
@@ -168,6 +170,7 @@ def _estimate(args: argparse.Namespace) -> None:
         on_failure="skip",
     )
     value, rmse = result.value, result.rmse
+    band = value["cp variance"].clip(0) ** 0.5
     forces = {
         output: {
             each.text: {
@@ -179,7 +182,7 @@ def _estimate(args: argparse.Namespace) -> None:
         for output in ("cl", "cd")
     }
     if args.json:
-        pressure = {"x": airfoil.pressure_taps(), "mean": value["cp mean"], "std": value["cp std"]}
+        pressure = {"x": airfoil.pressure_taps(), "mean": value["cp mean"], "std": band}
         run = {name: getattr(result, name) for name in ("converged", "plan", "cost", "failures")}
         print_json(forces | {"cp": pressure, "level": args.level} | run)
     else:
@@ -194,4 +197,4 @@ def _estimate(args: argparse.Namespace) -> None:
         print(f"Samples by level: {', '.join(map(str, result.plan))}; {result.failures} failed.")
         print(f"Errors are about the values on {grid_name(args.level)}. The drag is inviscid.")
     if args.plot:
-        save_plot(airfoil.plot_pressure(value["cp mean"], value["cp std"]), args.plot)
+        save_plot(airfoil.plot_pressure(value["cp mean"], band), args.plot)

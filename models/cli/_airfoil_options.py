@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from ._options import Subparsers
 
-LEVELS = 5
+LEVELS = 4
 
 
 def add_command(
