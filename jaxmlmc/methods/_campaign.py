@@ -182,7 +182,9 @@ class Campaign:
         counts = np.array([self.ledger.count(term.stream) for term in terms])
         shares = []
         for stream, weights in terms:
-            fitted = min(np.count_nonzero(weights), 2 if self.design.scheme.is_chain else self.size)
+            fitted = min(
+                sum(w != 0 for w in weights), 2 if self.design.scheme.is_chain else self.size
+            )
             samples = counts @ [stream.group[0] in term.stream.group for term in terms]
             shares.append(_BIAS_A_LEVERAGE * fitted**2 / samples**0.5 * (fitted > 1))
         parts = (np.minimum(shares, 2) / counts**0.5)[:, None] * np.sqrt(variances)
