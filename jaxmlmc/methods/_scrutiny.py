@@ -7,6 +7,7 @@ import numpy as np
 from jaxmlmc.methods._method import Estimate, Stop
 from jaxmlmc.methods._variances import unseen_jump
 from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.statistics._moments import highest_order
 from jaxmlmc.statistics._pure import undefined
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 Counts = dict[Stream, float]
 _STEADY = 22  # degrees of freedom, at which a variance is known to 30 %
-_MOST_EXTENSIONS, _MOST_DOUBLINGS = 4, 12
+_MOST_EXTENSIONS, _MOST_DOUBLINGS, _SMALL_RUN = 4, 12, 200
 _MOST_SAMPLES, _MOST_SAMPLES_NEAR_ZERO, _MOST_SECONDS = 1e11, 1e8, 86_400
 
 
@@ -38,11 +39,15 @@ class Scrutiny:
         _, _, kurtosis, count = assessment.measure(estimate.terms[0])
         doubt = np.where((count < 2.5 * kurtosis) & (assessment.known_jump == 0), 30, 2)
         matters = doubt * work.error(estimate) > self._goal.tolerance(assessment)
+        # In a small run, an error bar far below its target must still hold.
+        matters |= (count < _SMALL_RUN) & (kurtosis > 0) & (assessment.known_jump == 0)
         short = self._too_few_to_tell(estimate, matters)
         if short and work.extra_cost(short) < 0.25 * work.remaining:
             return short
         # A run that stops on a lucky low variance misses its target, so steady the variance first.
-        shaky = matters & (estimate.freedom < np.where(kurtosis > 30, 3 * _STEADY, _STEADY))
+        # A high kurtosis is itself understated, and most of all that of a high power.
+        steady = _STEADY * np.where(kurtosis > 30, 3 + 7 * self._has_high_powers(estimate), 1)
+        shaky = matters & (estimate.freedom < steady)
         if (
             not (shaky.any() and work.meets_target(estimate))
             or self._extensions >= _MOST_EXTENSIONS
@@ -52,6 +57,9 @@ class Scrutiny:
         parts = estimate.unsteadiness[:, shaky]
         culprits = np.flatnonzero((parts >= 0.5 * parts.max(axis=0)).any(axis=1))
         return {estimate.terms[k].stream: 1.5 * estimate.counts[k] for k in culprits}
+
+    def _has_high_powers(self, estimate: Estimate) -> np.ndarray:
+        return estimate.assessment.each([highest_order(x) > 2 for x in self._ledger.statistics])
 
     def _before_any_error_bar(self, estimate: Estimate) -> Counts:
         """For an empty tail, a constant output, or levels that do not yet add up."""
@@ -104,8 +112,10 @@ class Scrutiny:
         others = others if ledger.model.levels else others[:2]
         if not others or not matters.any():
             return {}
-        rarity = assessment.measure(base).kurtosis[matters].max()
-        for_tails = min(4 * rarity, ledger.count(base.stream) / 4)
+        # Differences of a high power have far heavier tails than the power itself.
+        rarity = assessment.measure(base).kurtosis
+        rarity = rarity * np.where((rarity > 30) & self._has_high_powers(estimate), 15, 1)
+        for_tails = min(4 * rarity[matters].max(), ledger.count(base.stream) / 4)
         aim = np.maximum(estimate.std_error, self._goal.tolerance(assessment) / 2)
         for_jumps = 3 * (np.sqrt(unseen_jump(assessment)) / np.maximum(aim, 1e-300))[matters].max()
         floors = {}

@@ -13,6 +13,7 @@ from jaxmlmc.methods._method import Estimate, Stop
 from jaxmlmc.methods._scrutiny import Scrutiny
 from jaxmlmc.sampling._kernel import Stream
 from jaxmlmc.sampling._task import Task
+from jaxmlmc.statistics._moments import highest_order
 
 _SMOOTHING_SHARE = 0.25  # of the tolerance
 _MOST_RETUNES = 12
@@ -41,8 +42,7 @@ class Work:
     @property
     def least_count(self) -> int:
         """The fewest samples from which a stream's terms can be computed."""
-        leaves = (getattr(x, "leaf", x) for s in self.ledger.statistics for x in s._leaves())
-        return max(2, *(getattr(leaf, "_order", 2) for leaf in leaves))
+        return max(2, *map(highest_order, self.ledger.statistics))
 
     def extra_cost(self, counts: Mapping[Stream, float]) -> float:
         ledger = self.ledger

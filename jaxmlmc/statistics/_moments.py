@@ -42,6 +42,12 @@ def root(variance: Array) -> Array:
     return jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.where(variance <= 0, 1.0, variance)))
 
 
+def highest_order(statistic: Statistic) -> int:
+    """Of the moments that a statistic, or its gradient, is made of."""
+    leaves = (getattr(leaf, "leaf", leaf) for leaf in statistic._leaves())
+    return max((leaf._order for leaf in leaves if isinstance(leaf, Moment)), default=0)
+
+
 class Moment(Statistic):
     """A function of the mean and the central moments up to `_order`."""
 
