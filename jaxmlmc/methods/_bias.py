@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 _RATES = np.geomspace(0.08, 6, 30)[:, None]
-_RATE_PRIOR = -0.5 * (np.log(_RATES) / 0.6) ** 2
+_RATE_PRIOR = -0.5 * (np.log(_RATES / 0.8) / 0.6) ** 2
 _AMPLITUDES = np.geomspace(3, 1 / 200, 56)
 _WINDOW, _CHUNK = 7, 32
 
@@ -99,8 +99,8 @@ def _fit(
     unit = np.where(reach.any(axis=0), reach.max(axis=0), 1.0)
     largest = np.maximum((reach[-2:, None] / unit / shapes[-2:]).max(axis=0), 1e-15)
     bias = largest[:, None] * _AMPLITUDES[:, None]
-    # The prior is between flat in the last difference's size and flat in its logarithm.
-    log = _RATE_PRIOR[..., None] + np.log(bias * shapes[-1][:, None]) / 2
+    # The prior is flat in the last difference's size, to err on the side of a larger bias.
+    log = _RATE_PRIOR[..., None] + np.log(bias * shapes[-1][:, None])
     for mean, error, misfit, shape in zip(
         means / unit, errors / unit, misfits, shapes, strict=True
     ):
