@@ -59,7 +59,9 @@ def diagnose(
         work = Work(session._ledger([statistic], key, design), Goal(), bar)
         wanted = {term.stream: count for term, count in zip(terms, counts, strict=True)}
         for most in (2**12, max(counts)):  # Windows are placed on the first samples.
-            if more := {s: min(n, most) for s, n in wanted.items() if min(n, most) > work.ledger.count(s)}:
+            if more := {
+                s: min(n, most) for s, n in wanted.items() if min(n, most) > work.ledger.count(s)
+            }:
                 work.expected_cost = work.ledger.spent + work.extra_cost(wanted)
                 work.draw(more)
                 assessment = work.assess(terms)
@@ -74,7 +76,9 @@ def diagnose(
 def _counts(model: BaseModel, levels: int | None, samples: int | Sequence[int]) -> list[int]:
     most = None if model._finest is None else model._finest + 1
     if levels is None:
-        levels = len(samples) if isinstance(samples, Sequence) else model.levels or min(5, most or 5)
+        levels = (
+            len(samples) if isinstance(samples, Sequence) else model.levels or min(5, most or 5)
+        )
     levels = _checks.whole("levels", levels, 1)
     if most is not None and levels > most:
         raise ValueError(f"The model has {most} levels, so levels={levels} is too many.")
@@ -96,7 +100,9 @@ def _report(work: Work, assessment: Assessment) -> Diagnosis:
     counts = np.array([ledger.count(term.stream) for term in terms])
     means, variances, kurtoses = table(terms)
     fine, fine_variances, _ = table([terms[0], *(Term(t.stream, (1.0, 0.0)) for t in terms[1:])])
-    coarse, coarse_variances, _ = table([terms[0], *(Term(t.stream, (0.0, 1.0)) for t in terms[1:])])
+    coarse, coarse_variances, _ = table(
+        [terms[0], *(Term(t.stream, (0.0, 1.0)) for t in terms[1:])]
+    )
     # Influences are known up to a constant, which is set so that the means add up to the value.
     shift = assessment.value[entry] - means.sum()
     means[0] += shift

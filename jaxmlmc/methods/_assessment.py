@@ -142,7 +142,9 @@ class Part:
             summary, members = self.summaries[stream], len(weights)
             rows = summary.covariance.reshape(members, size, members, size, -1)
             mix = np.array([sum(weights), *-np.array(weights[1:])])
-            variance = variance + np.einsum("m,mknkp,n->kp", mix, rows, mix) / min(summary.count, most)
+            variance = variance + np.einsum("m,mknkp,n->kp", mix, rows, mix) / min(
+                summary.count, most
+            )
         return np.sqrt(np.abs(variance[own]))
 
     def retuned(self, allowed: np.ndarray) -> np.ndarray:

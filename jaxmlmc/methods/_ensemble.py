@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxmlmc import _checks
+from jaxmlmc._table import Printable, Table
 from jaxmlmc.methods._design import Design, Problem, Search, duplicates, standardise, whole_counts
-from jaxmlmc.report._table import Printable, Table
 
 MOST_MODELS = 16
 _CHANCE = 8.0  # a χ² with one degree of freedom exceeds it once in 200 times

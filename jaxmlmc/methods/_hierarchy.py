@@ -138,7 +138,9 @@ class Hierarchy:
         if not self.is_open:
             return smoothing
         progress = np.minimum(tolerance / np.maximum(self._error, 1e-300), 1)
-        return self.bias(level) * np.sqrt(self._signal + (1 - self._signal) * progress**2) + smoothing
+        return (
+            self.bias(level) * np.sqrt(self._signal + (1 - self._signal) * progress**2) + smoothing
+        )
 
     @functools.cached_property
     def _error(self) -> np.ndarray:
@@ -180,7 +182,9 @@ class Hierarchy:
         top, spent = self.levels[-1], self.work.ledger.spent
         best = None
         for level in range(top, self.deepest + 1):
-            if level < self.deepest and np.any(self._bias_ahead(tolerance, level) > 0.95 * tolerance):
+            if level < self.deepest and np.any(
+                self._bias_ahead(tolerance, level) > 0.95 * tolerance
+            ):
                 continue
             plan = self.plan_to(level, tolerance)
             if (

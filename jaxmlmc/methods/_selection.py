@@ -30,7 +30,9 @@ def better_chain(hierarchy: Hierarchy, plan: Plan, tolerance: np.ndarray) -> lis
         streams = [term.stream for term in terms_of(chain + added)]
         drawn = np.array([ledger.count(stream) for stream in streams])
         costs = np.array([ledger.cost(stream) for stream in streams])
-        variances = np.array([*(_variance(hierarchy, term) for term in terms_of(chain)), *predicted])
+        variances = np.array(
+            [*(_variance(hierarchy, term) for term in terms_of(chain)), *predicted]
+        )
         counts = cheapest_counts(variances, costs, allowed, np.maximum(drawn, 2))
         return ledger.spent + float((counts - drawn) @ costs)
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmlmc._table import Printable, Table
 from jaxmlmc.report._result import plain
-from jaxmlmc.report._table import Printable, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -60,4 +60,6 @@ def _draw_normality(axes: "Axes", errors: np.ndarray) -> None:
     normal = [NormalDist().inv_cdf((k + 0.5) / len(errors)) for k in range(len(errors))]
     axes.axline((0, 0), slope=1, color="0.6")
     axes.plot(normal, np.sort(errors), ".")
-    axes.set(title="Errors of small estimates", xlabel="normal quantile", ylabel="error / std error")
+    axes.set(
+        title="Errors of small estimates", xlabel="normal quantile", ylabel="error / std error"
+    )

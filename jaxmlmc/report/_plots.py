@@ -38,7 +38,10 @@ def plot_result(result: "Result") -> "Figure":
     interval = result.interval()
     for axes, name in zip(panels, result._names, strict=False):
         value = result._flat(result.value, name)
-        low, high = (result._flat({name: end} if name is not None else end, name) for end in result._of(interval, name))
+        low, high = (
+            result._flat({name: end} if name is not None else end, name)
+            for end in result._of(interval, name)
+        )
         points = result._of(result.points, name)
         if value.size == 1 and not np.iscomplexobj(value):
             _draw_build_up(axes, result, name, value[0], (low[0], high[0]))
@@ -68,7 +71,9 @@ def _draw_build_up(
     depths = _depths(result)
     means = np.array([result._flat(row.mean, name)[0] for row in result.levels])
     shown = np.unique(depths)
-    axes.plot(shown, [means[depths <= depth].sum() for depth in shown], "o-", label="up to the level")
+    axes.plot(
+        shown, [means[depths <= depth].sum() for depth in shown], "o-", label="up to the level"
+    )
     if np.isfinite(interval).all():
         axes.axhspan(*interval, alpha=0.2, color="C1", label=f"{result._confidence:.0%} interval")
     axes.axhline(value, color="C1")

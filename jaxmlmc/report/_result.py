@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxmlmc import _checks
+from jaxmlmc._table import Printable, Table, number
 from jaxmlmc.methods._goal import student
-from jaxmlmc.report._table import Printable, Table, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
