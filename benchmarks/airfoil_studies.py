@@ -34,8 +34,11 @@ def uncertainty(args):
         f"{output} {kind.__name__.lower()}": kind(of=output)
         for output in ("cl", "cd")
         for kind in (ml.Mean, ml.Std)
-    } | {"cp mean": ml.Mean(of="cp"), "cp variance": ml.Variance(of="cp")}
-    targets = {"cl": 0.003, "cd": 2e-4, "cp": 0.05}
+    } | {
+        "cp mean": ml.Mean(of="cp"),
+        "cp square": ml.Expectation(lambda _, cp: cp**2, [0.0], of="cp"),
+    }
+    targets = {"cl": 0.003, "cd": 2e-4, "cp": 0.1}
     result = ml.estimate(
         model,
         statistics,
@@ -59,7 +62,7 @@ def uncertainty(args):
             f"  saving at equal error: {plain / result.std_error[mean] ** 2 / result.cost:.1f} in "
             f"this run, {plain / np.sum(np.sqrt(variances * costs)) ** 2:.1f} with the best plan"
         )
-    band = result.value["cp variance"].clip(0) ** 0.5
+    band = (result.value["cp square"].ravel() - result.value["cp mean"] ** 2).clip(0) ** 0.5
     return lambda: airfoil.plot_pressure(result.value["cp mean"], band)
 
 

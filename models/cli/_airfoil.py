@@ -152,10 +152,11 @@ def _estimate(args: argparse.Namespace) -> None:
         levels=args.level + 1,
     )
     asked = args.statistic or [spelling("mean"), spelling("std")]
-    # Where the pressure hardly varies, a multilevel variance can dip below zero. Its root would
-    # have no error bar, and hold up the whole run.
-    statistics = {"cp mean": ml.Mean(of="cp"), "cp variance": ml.Variance(of="cp")}
-    targets = dict.fromkeys(statistics, _PRESSURE_RMSE)
+    # Where the pressure hardly varies, a multilevel variance can dip below zero. It then has no
+    # error bar and holds up the whole run, so the band comes from the mean square.
+    square = ml.Expectation(lambda _, cp: cp**2, [0.0], of="cp")
+    statistics = {"cp mean": ml.Mean(of="cp"), "cp square": square}
+    targets = {"cp mean": _PRESSURE_RMSE, "cp square": 3 * _PRESSURE_RMSE}
     for each in asked:
         statistics[f"cl {each.text}"] = each.statistic(bad_tail="lower", of="cl")
         statistics[f"cd {each.text}"] = each.statistic(of="cd")
@@ -170,7 +171,7 @@ def _estimate(args: argparse.Namespace) -> None:
         on_failure="skip",
     )
     value, rmse = result.value, result.rmse
-    band = value["cp variance"].clip(0) ** 0.5
+    band = (value["cp square"].ravel() - value["cp mean"] ** 2).clip(0) ** 0.5
     forces = {
         output: {
             each.text: {

@@ -79,6 +79,7 @@ def test_estimate_reports_the_moments_of_its_inputs(run, formula, tmp_path):
     for name, truth in {"mean": 2.0, "std": 0.04}.items():
         assert abs(result["cl"][name]["value"] - truth) < 4 * result["cl"][name]["rmse"] < 0.02
     np.testing.assert_allclose(result["cp"]["mean"], np.full(128, 0.729), atol=0.006)
+    np.testing.assert_allclose(result["cp"]["std"], np.full(128, 0.02 * 0.729), rtol=0.3)
     assert (tmp_path / "cp.png").exists()
 
 
