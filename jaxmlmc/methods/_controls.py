@@ -81,7 +81,7 @@ class ControlVariates(Method):
 
 
 def _sample(work: Work, term: Term) -> None:
-    goal, wanted = work.goal, float(BASE_PILOT)
+    goal, wanted = work.goal, float(BASE_PILOT * len(term.weights))
     while True:
         work.draw({term.stream: wanted})
         while True:
@@ -243,13 +243,12 @@ class ControlledPart(ResidualPart):
         measure, summary = super().measure(term), self.summaries[term.stream]
         own = super().coefficients(term)
         plain = np.einsum("ip,ijp,jp->p", own, summary.covariance, own.conj()).real
-        # The weights were fitted to these samples. If they leave nothing, the next may differ.
-        fitted = min(len(self._controls) / self._count, 1 / _SAMPLES_A_CONTROL)
+        # The weights were fitted to these samples, of which an extreme one has a leverage of up to
+        # (controls + 1)² / count. If they leave nothing at all, the next sample may differ.
+        overfit = 1 + 4 * (len(self._controls) + 1) ** 2 / self._count
         is_unseen = measure.variance < EXPLAINED * plain
         return measure._replace(
             mean=measure.mean - (self._betas * self._control_means(term)).sum(axis=0),
-            variance=np.where(
-                is_unseen, plain / summary.count, measure.variance / (1 - fitted) ** 3
-            ),
+            variance=np.where(is_unseen, plain / summary.count, measure.variance * overfit),
             kurtosis=np.where(is_unseen, 3, measure.kurtosis),
         )
