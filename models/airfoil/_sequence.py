@@ -33,7 +33,7 @@ def sequenced_flow(
     """The mesh with these nodes, and the flow on it."""
     grid = mesh(points)
     around, rings = grid.shape
-    fixed_points, *condition = lax.stop_gradient((points, mach, alpha, lift))
+    fixed_points, condition = lax.stop_gradient((points, (mach, alpha, lift)))
     start = free_stream(*condition[:2])[:, None].repeat(around * rings, axis=1)
     if rings > _UNAIDED_RINGS:
         rough_limits = (
