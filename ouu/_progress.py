@@ -16,6 +16,7 @@ class Progress:
         if progress not in (True, False, None, "auto"):
             raise ValueError(f"progress must be True, False or 'auto', not {progress!r}.")
         kernel = hasattr(getattr(sys.modules.get("IPython"), "get_ipython", dict)(), "kernel")
+        self._as_terminal = kernel or None  # A notebook can redraw a line without any widgets.
         at_terminal = bool(sys.stderr and sys.stderr.isatty())
         self._is_wanted = kernel or at_terminal if progress == "auto" else bool(progress)
         self._from = time.monotonic() + _DELAY * (progress == "auto")
@@ -39,8 +40,8 @@ class Progress:
             from rich.console import Console
             from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-            console = Console(stderr=True)
-            is_live = console.is_terminal or console.is_jupyter
+            console = Console(stderr=True, force_jupyter=False, force_terminal=self._as_terminal)
+            is_live = console.is_terminal
             columns = (
                 BarColumn(24),
                 TimeElapsedColumn(),

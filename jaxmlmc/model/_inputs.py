@@ -195,7 +195,7 @@ class Weibull(Distribution):
 
 
 class Beta(Distribution):
-    """Beta(`a`, `b`) entries, stretched to lie between `low` and `high`. `a`, `b` are scalars."""
+    """Entries of the beta distribution with scalar `a` and `b`, stretched to [`low`, `high`]."""
 
     _noise = "normal"
     _REACH, _CELLS = 8.5, 1024

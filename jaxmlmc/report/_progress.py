@@ -9,10 +9,8 @@ from jaxmlmc.methods._work import Work
 _DELAY, _INTERVAL = 0.5, 0.1
 
 
-def is_watched() -> bool:
-    """Whether a person can see a progress bar: on a terminal, or in Jupyter."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+def _in_notebook() -> bool:
+    return hasattr(getattr(sys.modules.get("IPython"), "get_ipython", dict)(), "kernel")
 
 
 class Progress:
@@ -21,7 +19,8 @@ class Progress:
     def __init__(self, progress: bool | str) -> None:
         if progress not in (True, False, None, "auto"):
             raise ValueError(f"progress must be True, False or 'auto', not {progress!r}.")
-        self._wanted = is_watched() if progress == "auto" else bool(progress)
+        is_watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        self._wanted = is_watched if progress == "auto" else bool(progress)
         self._next = time.monotonic() + (_DELAY if progress == "auto" else 0)
         self._bar: Any = None
 
@@ -46,7 +45,9 @@ class Progress:
     def _start(self) -> None:
         from rich import console, progress
 
-        screen = console.Console(stderr=True)
+        # A notebook redraws a line as a terminal does, and then needs no widgets.
+        as_terminal = _in_notebook() or None
+        screen = console.Console(stderr=True, force_jupyter=False, force_terminal=as_terminal)
         self._bar = progress.Progress(
             progress.TextColumn("Sampling"),
             progress.BarColumn(),
@@ -54,7 +55,7 @@ class Progress:
             progress.TimeRemainingColumn(),
             progress.TextColumn("{task.description}", markup=False),
             console=screen,
-            transient=screen.is_terminal or screen.is_jupyter,
+            transient=screen.is_terminal,
             auto_refresh=False,
             redirect_stdout=False,
             redirect_stderr=False,
