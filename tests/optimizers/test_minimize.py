@@ -2,6 +2,7 @@
 
 import functools
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -79,11 +80,11 @@ def test_float32(bowl, method, float32):
     assert best.converged and gap(best.x) - (np.sqrt(2) - 1) ** 2 < 0.01
 
 
-@pytest.mark.filterwarnings("ignore:The search did not converge")
 def test_a_key_fixes_the_run_and_a_second_run_compiles_nothing(
     bowl, any_method, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
+    warnings.filterwarnings("ignore", "The search did not converge")  # CMA-ES needs more budget.
     limit = ouu.Constraint(ml.Mean(of="load"), upper=1)
     run = functools.partial(
         ouu.minimize, bowl, BOWL, method=any_method, constraints=[limit], budget=6000
