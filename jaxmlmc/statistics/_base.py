@@ -25,7 +25,7 @@ class Anchor(NamedTuple):
     centre: Any
     scale: Any
     atom: Any  # 1 where the output takes the centre's value again and again
-    sparsity: Any  # the least dq/dτ to reckon with, from the raw samples
+    sparsity: Any  # a floor that keeps the error bar honest: for a quantile, on dq/dτ
 
     @classmethod
     def at(cls, point: Any, centre: Any = 0.0, scale: Any = 1.0, atom: Any = 0.0) -> "Anchor":

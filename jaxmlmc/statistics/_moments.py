@@ -53,7 +53,6 @@ class Moment(Statistic):
 
     _order = 2
     _variance_samples = 2**17
-    _needs_spread = False  # whether a negative variance estimate spoils the error bar
 
     @property
     def _is_linear(self) -> bool:  # type: ignore[override]
@@ -88,11 +87,6 @@ class Moment(Statistic):
         spread = np.abs(pilot - centre[:, None]).mean(axis=1)
         return Anchor.at(raw.points, centre[raw.rows], np.where(spread > 0, spread, 1)[raw.rows])
 
-    def _doubt(self, totals: np.ndarray, fit: Fit) -> str | None:
-        if self._needs_spread and np.any(totals[1] < 0):
-            return "the levels' variances still add up to a negative number"
-        return None
-
     def _exact(self, members: list[Member], point: Array) -> Array:
         q = lax.stop_gradient(members[0].q)
         centre = q[0] + jnp.mean(q - q[0])
@@ -114,25 +108,40 @@ class Mean(Moment):
 class Variance(Moment):
     """Var[Q]. The estimate is unbiased, so from very few samples it can be negative."""
 
-    _needs_spread = True
-
     def _value(self, mean: Array, central: dict[int, Array], scale: Array) -> Array:
         return scale**2 * central[2]
 
 
-class Std(Moment):
-    """The standard deviation σ: the root of the multilevel variance."""
+class Rooted(Moment):
+    """A function of σ, which has no slope where noise has made the variance negative.
 
-    _needs_spread = True
+    The driver then takes σ for half the root of that noise, which makes the error bar the root.
+    """
+
+    def _finish(self, totals: Array, anchor: Anchor) -> Array:
+        stand_in = anchor.sparsity**2 + (totals[1] - lax.stop_gradient(totals[1]))
+        variance = jnp.where(totals[1] < 0, stand_in, totals[1])
+        return super()._finish(jnp.stack([totals[0], variance]), anchor)
+
+    def _locate(self, totals: Array, anchor: Anchor) -> Array:
+        return totals[::-1]
+
+    def _retune(self, anchor: Anchor, raw: Raw, fit: Fit) -> Anchor:
+        if np.all(fit.position >= 0):
+            return anchor
+        noise = np.maximum(fit.errors(fit.count)[1], -fit.position)
+        return anchor._replace(sparsity=np.sqrt(noise) / 2)
+
+
+class Std(Rooted):
+    """The standard deviation σ: the root of the multilevel variance."""
 
     def _value(self, mean: Array, central: dict[int, Array], scale: Array) -> Array:
         return scale * root(central[2])
 
 
-class MeanPlusStd(Moment):
+class MeanPlusStd(Rooted):
     """μ + `alpha`·σ. `alpha` may be negative. The error bar counts the covariance of μ and σ."""
-
-    _needs_spread = True
 
     def __init__(self, alpha: float, of: str | None = None) -> None:
         super().__init__(of)
@@ -156,12 +165,16 @@ class CentralMoment(Moment):
 
 
 class StandardMoment(Moment):
-    _needs_spread = True
     _undefined = "it divides by the standard deviation, and the output is constant"
 
     def _value(self, mean: Array, central: dict[int, Array], scale: Array) -> Array:
         sigma = root(central[2])
         return central[self._order] / jnp.where(sigma > 0, sigma, jnp.nan) ** self._order
+
+    def _doubt(self, totals: np.ndarray, fit: Fit) -> str | None:
+        return (
+            "the levels' variances add up to a negative number" if np.any(totals[1] < 0) else None
+        )
 
 
 class Skewness(StandardMoment):

@@ -38,6 +38,16 @@ def test_a_rare_event_is_waited_for_and_a_constant_is_reported():
         assert ml.estimate(model, ml.Mean(), key=0, design=9.0, rmse=1e-3).value == 0
 
 
+def test_a_spread_that_vanishes_on_the_last_level_still_gets_an_error_bar():
+    def simulate(level, inputs, design):
+        return inputs["x"] * np.array([1, 0]) + 0.1 * (1 - level) * inputs["e"]
+
+    model = toy(simulate, levels=2)
+    results = [ml.estimate(model, ml.Std(), key=key, rmse=0.02) for key in range(12)]
+    assert all(result.converged and result.cost < 1e5 for result in results)
+    assert all(within(result, [1, 0]) for result in results)
+
+
 def test_alternating_differences_are_bounded_and_noted():
     result = ml.estimate(biased(lambda level: (-0.25) ** level), ml.Mean(), key=0, rmse=0.01)
     assert within(result, 0)
