@@ -40,6 +40,7 @@ class ContinuationMLMC(Method):
     def _run(self, work: Work) -> None:
         levels = first_levels(work)
         work.draw({t.stream: PILOT if k else BASE_PILOT for k, t in enumerate(terms_of(levels))})
+        tried: set[tuple[float, ...]] = set()
         for _ in range(_MOST_ROUNDS):
             hierarchy = Hierarchy(work, levels)
             if not work.settle(hierarchy.estimate):
@@ -47,8 +48,13 @@ class ContinuationMLMC(Method):
             if work.meets_target(hierarchy.estimate):
                 return
             final, whole = self._aim(work, hierarchy)
+            # Chains are tried once between draws, or two could take turns for ever.
             better = better_chain(hierarchy, whole, final) if self.skip_levels else None
-            levels = better or self._advance(work, hierarchy, final, whole)
+            if better is not None and (*better, work.ledger.spent) not in tried:
+                tried.add((*better, work.ledger.spent))
+                levels = better
+            else:
+                levels = self._advance(work, hierarchy, final, whole)
         raise Stop("The estimate did not settle. Look at the hierarchy with diagnose().")
 
     def _aim(self, work: Work, hierarchy: Hierarchy) -> tuple[np.ndarray, Plan]:
