@@ -90,6 +90,8 @@ class Ledger:
         self.layout: Layout | None = None
         self.random_outputs: set[Name] = set()
         self.anchors: list[np.ndarray] = []
+        self._bounds: list[Bound] = []
+        self._bound_from: list[Statistic] = []
         self.spent = 0.0
         self._spent: Any = 0  # It is exact, so that it does not depend on how batches were cut.
         self._given_cost = functools.cache(self.model._cost_of)
@@ -97,7 +99,11 @@ class Ledger:
     @property
     def bounds(self) -> list[Bound]:
         assert self.layout is not None
-        return [bind(statistic, self.layout) for statistic in self.statistics]
+        # Hashing a statistic is slow, so bind again only when one has been replaced.
+        if list(map(id, self._bound_from)) != list(map(id, self.statistics)):
+            self._bounds = [bind(statistic, self.layout) for statistic in self.statistics]
+            self._bound_from = list(self.statistics)
+        return self._bounds
 
     def count(self, stream: Stream) -> int:
         return self.piles[stream].count if stream in self.piles else 0

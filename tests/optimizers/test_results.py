@@ -21,6 +21,12 @@ def test_a_file_of_version_1_loads(result):
     assert result.constraints[0].limits == "≤ 1" and result.history[0].number == 0
 
 
+def test_a_front_of_version_1_loads():
+    front = ouu.Front.load(SAVED.with_name("front-v1.json"))
+    assert front.values[0].tolist() == [0.010497427175796431, 3.8809073774049745]
+    assert front.design(2) == pytest.approx([-0.9219574164338167]) and front.converged
+
+
 def test_saving_keeps_what_json_lacks(result, tmp_path):
     design = {"$array": (np.eye(2), 1.5), "more": {3: [np.ones(1)]}}
     dataclasses.replace(result, x=design, rmse=np.inf).save(tmp_path / "a.json")
