@@ -45,6 +45,11 @@ def _work_per_number(equation: Any) -> float:
     return 16 if name in ("fft", "sort") or name.startswith("random_") else 1
 
 
+def power_below(number: int) -> int:
+    """The largest power of two that is at most `number`, and at least 1."""
+    return 1 << (max(number, 1).bit_length() - 1)
+
+
 def block_size(jaxpr: Any, noise_size: int) -> int:
     """A power of two that fills the vector units and stays in cache. Costly models get few.
 

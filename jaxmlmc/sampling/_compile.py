@@ -78,15 +78,6 @@ def compile_for(
     return lowered.compile()
 
 
-@functools.cache
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each call's buffers to the system, only to fault them in again.
-
-    It raises its thresholds to the largest block that it has seen freed. This one is never touched.
-    """
-    np.empty(24 * 2**20, np.uint8)
-
-
 class Once(Generic[T]):
     """A value made on first use, by one thread, while others wait for it."""
 

@@ -13,7 +13,9 @@ from jax import Array, lax
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.model._outputs import Layout, Name
 from jaxmlmc.sampling import _random
-from jaxmlmc.sampling._compile import Once, Settings, compile_for, keep_freed_memory
+from jaxmlmc.sampling._blocks import power_below
+from jaxmlmc.sampling._compile import Once, Settings, compile_for
+from jaxmlmc.sampling._memory import aligned_empty, keep_freed_memory
 from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key, realise
 
 
@@ -100,9 +102,9 @@ class Kernel:
         self._sizes = model._noise_sizes(stream.group) if self._given else program.sizes
         self._buffer = _random.buffer_size(max(self._sizes) * self.block)
         widest = max(*self._sizes, self.layout.width * len(stream.group))
-        fitting = max(_random.buffer_size() // (widest * self.block), 1)
+        fitting = power_below(_random.buffer_size() // (widest * self.block))
         # A costly model has small blocks. Short calls keep it responsive and the cores balanced.
-        self._blocks = min(1 << (fitting.bit_length() - 1), max(self.block // 4, 1))
+        self._blocks = min(fitting, max(self.block // 4, 1))
         self.chunk = self._blocks * self.block
         self.compiled = Once(lambda: self._compile(job))
 
@@ -130,10 +132,7 @@ class Kernel:
         return [buffer(size, normal) if size else None for size, normal in kinds]
 
     def _arrange(self, points: np.ndarray, job: Job) -> np.ndarray:
-        size, dtype = len(points) * self.chunk, job.settings.dtype
-        room = np.empty(size + 16, dtype)
-        first = -room.ctypes.data % 64 // dtype.itemsize  # JAX need not copy an aligned array.
-        arranged = room[first : first + size].reshape(self._blocks, len(points), self.block)
+        arranged = aligned_empty((self._blocks, len(points), self.block), job.settings.dtype)
         whole, rest = divmod(points.shape[1], self.block)
         head = points[:, : whole * self.block].reshape(len(points), whole, self.block)
         arranged[:whole] = head.transpose(1, 0, 2)

@@ -79,7 +79,7 @@ class Program:
             traced = self._with_gradients(traced, inputs, design, differentiate)
         self._traced = traced
         wanted = model.block_size or _blocks.block_size(traced.jaxpr, sum(self.sizes))
-        self.block = 1 << (wanted.bit_length() - 1)
+        self.block = _blocks.power_below(wanted)
 
     def __call__(self, normals: Array, uniforms: Array, design: Any) -> list[Array]:
         """The members' rows in pieces of shape (rows, samples), from noise (size, samples)."""

@@ -15,6 +15,7 @@ from jaxmlmc.model._model import BaseModel, require_model
 from jaxmlmc.model._outputs import Layout, Name
 from jaxmlmc.sampling import _random
 from jaxmlmc.sampling._kernel import Job, Stream
+from jaxmlmc.sampling._memory import aligned_empty
 from jaxmlmc.sampling._open import open_runner
 from jaxmlmc.sampling._program import Group, Program, draw_noise, noise_key
 from jaxmlmc.sampling._samples import Samples
@@ -84,19 +85,11 @@ def _compiled(model: BaseModel, job: Job, counts: dict[Group, int]) -> list[Draw
         task, group = batch.task, batch.task.stream.group
         if group not in drawn:
             shape = (batch.layout.width, counts[group])
-            drawn[group] = batch.layout, [_aligned(shape, batch.values.dtype) for _ in group]
+            drawn[group] = batch.layout, [aligned_empty(shape, batch.values.dtype) for _ in group]
         for whole, piece in zip(drawn[group][1], batch.values, strict=True):
             whole[:, task.start : task.start + task.count] = piece
     in_order = (drawn[group] for group in counts)
     return [(layout, [_by_name(layout, rows) for rows in members]) for layout, members in in_order]
-
-
-def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX can adopt without a copy."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    offset = -memory.ctypes.data % 64
-    return memory[offset : offset + size].view(dtype).reshape(shape)
 
 
 def _traced(model: BaseModel, group: Group, words: Any, count: int, design: Any) -> Drawn:

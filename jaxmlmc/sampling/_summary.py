@@ -16,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmlmc.sampling._blocks import power_below
 from jaxmlmc.sampling._compile import compile_on_first_call, on_cpu
+from jaxmlmc.sampling._memory import aligned_empty
 
 Features = Callable[[Array, Any], list[Array]]
 _MOST_FUSED_ROWS = 20
@@ -71,8 +73,8 @@ class Summariser:
     def __init__(self, features: Features, points: int, width: int, members: int) -> None:
         self._features = features
         room = 1 if on_cpu() else 64
-        self._tile = _power_below(max(room * 2048 // points, 32))
-        self._capacity = max(_power_below(room * 2**18 // (width * members)), self._tile)
+        self._tile = power_below(max(room * 2048 // points, 32))
+        self._capacity = max(power_below(room * 2**18 // (width * members)), self._tile)
         self._summarise = compile_on_first_call(self._summarise_buffer)
         self._tile_rows = compile_on_first_call(lambda *args: jnp.stack(self._rows(*args)))
 
@@ -141,19 +143,14 @@ def _study(rows: list[Array]) -> Array:
     )
 
 
-def _power_below(number: int) -> int:
-    return 1 << (max(number, 1).bit_length() - 1)
-
-
 def _padded(values: np.ndarray, capacity: int) -> np.ndarray:
     """`values` at the head of a buffer of fixed size, aligned so that JAX need not copy it."""
     if values.shape[-1] == capacity and values.flags.c_contiguous:
         return values
     shape = (*values.shape[:-1], capacity)
     size = values.itemsize * int(np.prod(shape))
-    if len(getattr(_scratch, "bytes", ())) < size + 64:
-        _scratch.bytes = np.zeros(size + 64, np.uint8)
-    offset = -_scratch.bytes.ctypes.data % 64
-    buffer = _scratch.bytes[offset : offset + size].view(values.dtype).reshape(shape)
+    if len(getattr(_scratch, "bytes", ())) < size:
+        _scratch.bytes = aligned_empty((size,), np.uint8)
+    buffer = _scratch.bytes[:size].view(values.dtype).reshape(shape)
     buffer[..., : values.shape[-1]] = values
     return buffer

@@ -42,6 +42,12 @@ def least_kinks(xp: Any, q: Any, weights: Any, tails: list[float]) -> list[tuple
     return found
 
 
+def _slope_at(totals: Array, tangents: Array, u: Array, mass: Array) -> Array:
+    """E[∇Q | Q = q]. As a ratio, it is exactly 1 when the design only shifts Q."""
+    own = _window.density(totals, u)
+    return _window.density(tangents, u) / (own + lax.stop_gradient(mass - own))
+
+
 class Tail(Statistic):
     """What quantiles and CVaR share: a window that follows the quantile of `_sign` · Q."""
 
@@ -77,10 +83,8 @@ class Tail(Statistic):
         return jnp.stack([u, jnp.maximum(_window.density(totals, u), floor)])
 
     def _slope_at_quantile(self, totals: Array, tangents: Array, anchor: Anchor) -> Array:
-        """E[∇Q | Q = q]. As a ratio, it is exactly 1 when the design only shifts Q."""
         u, mass = self._locate(totals, anchor)
-        own = _window.density(totals, u)
-        return _window.density(tangents, u) / (own + lax.stop_gradient(mass - own))
+        return _slope_at(totals, tangents, u, mass)
 
     def _uneven_slope(self, totals: Array, tangents: Array, anchor: Anchor) -> Array:
         slope = self._slope_at_quantile(totals, tangents, anchor)
@@ -174,8 +178,7 @@ class Quantile(Tail):
         u, mass = self._locate(totals, anchor)
         share = _window.survival(totals, u)
         u += (share - lax.stop_gradient(share)) / mass
-        own = _window.density(totals, u)
-        return _window.density(tangents, u) / (own + lax.stop_gradient(mass - own))
+        return _slope_at(totals, tangents, u, mass)
 
     def _tangent_roughness(self, totals: Array, tangents: Array, anchor: Anchor) -> Array:
         return 0.15 * self._uneven_slope(totals, tangents, anchor) / self._locate(totals, anchor)[1]
