@@ -4,115 +4,122 @@ python benchmarks/airfoil_studies.py uncertainty   level variances, and the savi
 python benchmarks/airfoil_studies.py design        four risk measures, by gradients and by CMA-ES
 python benchmarks/airfoil_studies.py pareto        the front of drag and lift
 
-`--levels` and `--budget` set a study's size. Costs are in flows on the coarsest grid.
+`--write` puts the table and the picture in docs/airfoil.md. Costs are in flows on the coarsest
+grid, and `--effort` multiplies all budgets.
 """
 
 import argparse
+import math
 import time
 
 import jax
 import numpy as np
+from pages import DOCS, replace_table
 
 import jaxmlmc as ml
 import ouu
 from jaxmlmc_models import airfoil
-from jaxmlmc_models.cli._airfoil_options import compile_lightly
 
 RISKS = {
-    "mean+1std": ml.MeanPlusStd(1.0),
-    "mean+std+mean*skewness": ml.MeanPlusStd(1.0) + ml.Mean() * ml.Skewness(),
-    "var90": ml.Quantile(0.9),
-    "cvar90": ml.CVaR(0.9),
+    "μ + σ": ml.MeanPlusStd(1.0),
+    "μ + σ + μ · skewness": ml.MeanPlusStd(1.0) + ml.Mean() * ml.Skewness(),
+    "VaR90": ml.Quantile(0.9),
+    "CVaR90": ml.CVaR(0.9),
 }
-METHODS = {"gradient": ouu.GradientDescent, "cmaes": ouu.CMAES}
 COUNT = 1e-4
+LEVEL_SAMPLES = (2000, 400, 200, 60)
 
 
-def uncertainty(args):
-    model = airfoil.uncertain_flow(levels=args.levels or 3)
+def uncertainty(seed, effort):
+    """Plain Monte Carlo on the finest grid needs σ² / ε² flows, and the best plan (Σ √(V·C) / ε)²."""
+    model = airfoil.uncertain_flow(levels=len(LEVEL_SAMPLES))
     statistics = {
-        f"{output} {kind.__name__.lower()}": kind(of=output)
-        for output in ("cl", "cd")
+        (output, kind): kind(of=output)
+        for output in ("cl", "cd", "cp")
         for kind in (ml.Mean, ml.Std)
-    } | {
-        "cp mean": ml.Mean(of="cp"),
-        "cp square": ml.Expectation(lambda _, cp: cp**2, [0.0], of="cp"),
     }
-    targets = {"cl": 0.003, "cd": 2e-4, "cp": 0.1}
-    result = ml.estimate(
-        model,
-        statistics,
-        key=args.seed,
-        rmse={name: targets[name[:2]] for name in statistics},
-        budget=args.budget,
-        on_failure="skip",
-    )
-    print(f"samples {result.plan}, cost {result.cost:.0f}, failed {result.failures}")
-    costs = np.array([level.cost for level in result.levels])
-    finest = costs[-1] / 1.2 if len(costs) > 1 else costs[0]  # a pair includes its coarser flow
-    for output in ("cl", "cd"):
-        mean, std = f"{output} mean", f"{output} std"
-        variances = np.array([level.variance[mean] for level in result.levels])
-        plain = result.value[std] ** 2 * finest  # Monte Carlo's cost times its squared error
-        print(
-            *(f"{name} {result.value[name]:.5f} ± {result.rmse[name]:.5f}" for name in (mean, std))
-        )
-        print("  level variances", *(f"{variance:.2e}" for variance in variances))
-        print(
-            f"  saving at equal error: {plain / result.std_error[mean] ** 2 / result.cost:.1f} in "
-            f"this run, {plain / np.sum(np.sqrt(variances * costs)) ** 2:.1f} with the best plan"
-        )
-    band = (result.value["cp square"].ravel() - result.value["cp mean"] ** 2).clip(0) ** 0.5
-    return lambda: airfoil.plot_pressure(result.value["cp mean"], band)
+    samples = ml.sample(model, seed, plan=[math.ceil(effort * n) for n in LEVEL_SAMPLES])
+    flows = np.array([model.cost(level) for level in range(model.levels)])
+    costs, rows = flows + np.append(0, flows[:-1]), []
+    for output, name in {"cl": "C_L", "cd": "C_D"}.items():
+        mean, std = statistics[output, ml.Mean], statistics[output, ml.Std]
+        variances = np.asarray(mean.level_variances(samples))
+        savings = std(samples) ** 2 * flows / np.cumsum(np.sqrt(variances * costs)) ** 2
+        rows.append([
+            name,
+            *(f"{x(samples):.4f} ± {x.std_error(samples):.4f}" for x in (mean, std)),
+            ", ".join(f"{variance:.1e}" for variance in variances),
+            *(f"{saving:.0f}×" for saving in savings[2:]),
+        ])  # fmt: skip
+    header = ["", "Mean", "σ", "Variance on levels 0 to 3", "Saving, level 2", "Saving, level 3"]
+    pressure = (statistics["cp", kind](samples) for kind in (ml.Mean, ml.Std))
+    return header, rows, airfoil.plot_pressure(*pressure)
 
 
-def design(args):
-    start, levels = airfoil.parsec(), args.levels or 2
-    search_key, check_key = jax.random.split(jax.random.key(args.seed))
-    sections = {}
+def design(seed, effort):
+    """The other measures start from their method's optimum of μ + σ."""
+    start = airfoil.parsec()
+    search_key, check_key = jax.random.split(jax.random.key(seed))
+    sections, rows = {}, []
 
-    def check(name, section):
-        sections[name] = section
-        options = {"key": check_key, "levels": levels + 1, "on_failure": "skip"}
-        result = airfoil.compare({name: section}, RISKS, budget=args.check_budget, **options)[name]
-        cells = (f"{result.value[r] / COUNT:6.1f} ± {result.rmse[r] / COUNT:<4.1f}" for r in RISKS)
-        print(f"{name:<33}", *cells, f" {section.thickness:.5f}  {result.failures}", flush=True)
+    def check(name, method, section, cost=None):
+        sections[name, method] = section
+        options = {"key": check_key, "budget": 2000 * effort, "on_failure": "skip"}
+        found = airfoil.compare({name: section}, RISKS, **options)[name]
+        cells = (f"{found.value[r] / COUNT:.1f} ± {found.rmse[r] / COUNT:.1f}" for r in RISKS)
+        rows.append([name, method, f"{cost:,.0f}" if cost else "", *cells, str(found.failures)])
+        print(*rows[-1], sep=" | ", flush=True)
 
-    print(f"Drag counts on fresh samples and level {levels}:", *RISKS, "thickness failures")
-    check("start", start)
-    check("deterministic", airfoil.deterministic_design(start, level=levels - 1).section)
-    for method in args.methods:
-        for risk in args.risks:
+    check("Start", "", start)
+    check("Drag at Mach 0.75", "L-BFGS-B", airfoil.deterministic_design(start).section)
+    methods = {
+        "gradients": [(ouu.GradientDescent(), 3000), (ouu.GradientDescent(), 9000)],
+        "CMA-ES": [(ouu.CMAES(), 20_000), (ouu.CMAES(step=0.02), 20_000)],
+    }
+    for name, stages in methods.items():
+        first = None
+        for measure, risk in RISKS.items():
+            method, budget = stages[first is not None]
             found = airfoil.robust_design(
-                start,
-                RISKS[risk],
-                key=search_key,
-                levels=levels,
-                budget=args.budget or {"gradient": 3000, "cmaes": 20_000}[method],
-                method=METHODS[method](),
+                start, risk, key=search_key, budget=budget * effort, start=first, method=method
             )
-            check(f"{risk}, {method}", found.section)
-    return lambda: airfoil.plot_designs(sections, level=levels)
+            first = found.variables if first is None else first
+            check(measure, name, found.section, found.search.cost)
+    shown = {
+        "start": sections["Start", ""],
+        "optimum at Mach 0.75": sections["Drag at Mach 0.75", "L-BFGS-B"],
+        "μ + σ": sections["μ + σ", "gradients"],
+        "CVaR90": sections["CVaR90", "gradients"],
+    }
+    header = ["Minimised", "By", "Cost", *RISKS, "Failed flows"]
+    return header, rows, airfoil.plot_designs(shown, level=2, points=21)
 
 
-def pareto(args):
-    model = airfoil.lift_and_drag(airfoil.parsec(), levels=args.levels or 2)
+def pareto(seed, effort):
     objectives = {
         "μ + σ of drag": ml.MeanPlusStd(1.0, of="cd"),
         "σ − μ of lift": -ml.MeanPlusStd(-1.0, of="cl"),
     }
-    shape = np.ones(airfoil.DESIGN_SIZE)
+    reach = np.append(np.full(airfoil.DESIGN_SIZE, 0.7), 0.75)  # the last is α, in degrees
     front = ouu.pareto(
-        model,
+        airfoil.lift_and_drag(airfoil.parsec()),
         objectives,
-        np.append(0 * shape, 0.0),
-        key=args.seed,
-        size=args.size,
-        bounds=(np.append(-shape, -1.5), np.append(shape, 1.0)),  # the last is α, in degrees
-        budget=args.budget or 20_000,
+        0 * reach,
+        key=seed,
+        size=7,
+        bounds=(-reach, reach),
+        budget=24_000 * effort,
+        on_failure="skip",
     )
-    print(front)
-    return front.plot
+    rows = [
+        [
+            f"{drag / COUNT:.1f} ± {errors[0] / COUNT:.1f}",
+            f"{-lift:.3f} ± {errors[1]:.3f}",
+            f"{x[-1]:.2f}°",
+        ]
+        for (drag, lift), errors, x in zip(front.values, front.rmse, front.x, strict=True)
+    ]
+    return ["μ + σ of drag, in counts", "μ − σ of lift", "Mean incidence"], rows, front.plot()
 
 
 def main():
@@ -121,23 +128,17 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("study", choices=studies)
-    parser.add_argument(
-        "--levels", type=int, help="number of grids (default 3 to estimate, else 2)"
-    )
-    parser.add_argument("--budget", type=float, help="for the estimate, each design, or the front")
-    parser.add_argument("--check-budget", type=float, default=2000, help="for each design's check")
-    parser.add_argument("--risks", nargs="+", choices=RISKS, default=list(RISKS))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--size", type=int, default=6, help="designs on the front")
+    parser.add_argument("--effort", type=float, default=1.0)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--plot", metavar="FILE")
+    parser.add_argument("--write", action="store_true")
     args = parser.parse_args()
-    compile_lightly()
     jax.config.update("jax_enable_x64", True)
-    draw = studies[args.study](args)
+    header, rows, figure = studies[args.study](args.seed, args.effort)
+    print("", *(" | ".join(row) for row in [header, *rows]), sep="\n")
     print(f"{time.process_time():.0f} CPU seconds")
-    if args.plot:
-        draw().savefig(args.plot, dpi=120)
+    if args.write:
+        replace_table("airfoil.md", args.study, header, rows)
+        figure.savefig(DOCS / f"airfoil-{args.study}.png", dpi=80)
 
 
 if __name__ == "__main__":

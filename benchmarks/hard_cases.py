@@ -63,6 +63,15 @@ def rare_event(probability):
     return ml.Model(simulate, _PAIR, cost=lambda level: 2**level)
 
 
+def slow_jump():
+    """An indicator whose bias and level variances fall by only √2 a level, as a barrier's do."""
+
+    def simulate(level, inputs, design):
+        return inputs["x"] + 0.1 * 2.0 ** (-level / 2) * (1 + inputs["e"]) > 0
+
+    return ml.Model(simulate, _PAIR, cost=lambda level: 2**level)
+
+
 def staircase():
     """Whole numbers only: the floor of 2X, where X converges."""
 
@@ -72,14 +81,23 @@ def staircase():
     return ml.Model(simulate, _PAIR, cost=lambda level: 2**level)
 
 
-def two_indices():
-    """A product of errors along two axes. The mean is 0."""
+def two_indices(output=lambda x: x):
+    """output(X + errors along two axes, and their product). Its limit is output(X)."""
 
     def simulate(level, inputs, design):
         factors = (1 + 0.3 * 4.0**-index * (1 + inputs["e"]) for index in level)
-        return inputs["x"] + math.prod(factors) - 1
+        return output(inputs["x"] + math.prod(factors) - 1)
 
     return ml.Model(simulate, _PAIR, cost=lambda level: 2 ** sum(level), index_dim=2)
+
+
+def ensemble(output):
+    """Three fidelities of output(X), with errors of their own. The last is the truth."""
+
+    def simulate(level, inputs, design):
+        return output(inputs["x"] + (0.3, 0.1, 0.0)[level] * (1 + inputs["e"]))
+
+    return ml.Model(simulate, _PAIR, cost=lambda level: 30.0 ** (level - 2), levels=3)
 
 
 def lognormal_cvar(tau):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmlmc.methods._heavy_tails import LEAST_COUNT, Tail, fit_tail
 from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.sampling._kernel import Source, Stream
@@ -20,6 +21,7 @@ from jaxmlmc.sampling._summary import Summary
 from jaxmlmc.statistics._base import Anchor, Fit, Raw
 
 _SIGNIFICANT = 2.8  # standard errors of roughness that are put down to noise
+_HEAVY, _MOST_TAIL_NUMBERS = 50, 2**18  # a kurtosis, and the influences to look at
 
 
 class Term(NamedTuple):
@@ -183,6 +185,7 @@ class Assessment:
     parts: list[Part]
     interpolation_errors: list[np.ndarray]
     _measures: dict[Term, Measure] = dataclasses.field(default_factory=dict)
+    _tails: dict[Term, Tail] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def value(self) -> np.ndarray:
@@ -230,6 +233,19 @@ class Assessment:
     def influences(self, term: Term, most: int) -> np.ndarray:
         """ψ for the first samples of a term, of shape (entries, samples)."""
         return np.concatenate([part.influences(term, most) for part in self.parts])
+
+    def tail(self, term: Term) -> Tail:
+        """Of a term's influence. It is fitted only where a few samples carry much variance."""
+        if term not in self._tails:
+            _, _, kurtosis, count = self.measure(term)
+            is_heavy = (kurtosis > max(_HEAVY, count / 1000)) & (self.known_jump == 0)
+            tail = Tail(0 * kurtosis, 0.0, 0 * kurtosis)
+            if count >= LEAST_COUNT and term.stream.source is None and is_heavy.any():
+                most = max(_MOST_TAIL_NUMBERS // len(kurtosis), 1024)
+                index, error, missing = fit_tail(self.influences(term, most), count)
+                tail = Tail(index * is_heavy, error, missing * is_heavy)
+            self._tails[term] = tail
+        return self._tails[term]
 
     def each(self, values: Sequence[float]) -> np.ndarray:
         """One number for each statistic, repeated over its entries."""

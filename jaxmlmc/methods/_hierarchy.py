@@ -11,6 +11,7 @@ from jaxmlmc.methods._allocation import cheapest_counts
 from jaxmlmc.methods._assessment import Term
 from jaxmlmc.methods._bias import Bias, Position, fit_bias
 from jaxmlmc.methods._method import Estimate, Stop
+from jaxmlmc.methods._rate_hints import rate_hints
 from jaxmlmc.methods._variances import decay, guarded_variances
 from jaxmlmc.methods._work import Work
 from jaxmlmc.sampling._kernel import Source, Stream
@@ -63,6 +64,7 @@ class Hierarchy:
         groups = (s.group for s, p in work.ledger.piles.items() if p.count and s.source == source)
         self.pairs: list[tuple[int, int]] = sorted(g for g in groups if len(g) == 2)  # type: ignore[misc]
         steps = [Term.between(*pair, source) for pair in self.pairs if pair[0] == pair[1] + 1]
+        self._step_terms = steps
         self._steps = guarded_variances(assessment, steps, self.is_open)
         self._biases: dict[int, np.ndarray] = {}
         self._variances = dict(zip(steps, self._steps, strict=True))
@@ -85,7 +87,9 @@ class Hierarchy:
 
     @functools.cached_property
     def _bias(self) -> Bias:
-        return fit_bias(self.pairs, *self._differences, self._positions())
+        steps = [term.stream for term in self._step_terms]
+        hints = rate_hints(self.work.ledger, steps, self._steps)
+        return fit_bias(self.pairs, *self._differences, self._positions(), hints)
 
     def bias(self, level: int) -> np.ndarray:
         if level not in self._biases:

@@ -9,6 +9,9 @@ from jaxmlmc.methods._assessment import Term
 from jaxmlmc.methods._hierarchy import BASE_PILOT, PILOT, Hierarchy, affordable, first_levels
 from jaxmlmc.methods._method import Method
 from jaxmlmc.methods._work import Work
+from jaxmlmc.sampling._kernel import Stream
+
+_PROBED, _PROBE_SHARE = 4, 0.1  # differences, and their part of the cost
 
 
 class MonteCarlo(Method):
@@ -66,19 +69,13 @@ def _advance(work: Work, hierarchy: Hierarchy) -> int:
     work.expected_cost = ledger.spent + cost
     if level >= 5 or depth == level:
         work.require_reachable(cost)
-    if hierarchy.is_open:
-        # Measure the top differences until their noise is small beside the bias or the tolerance.
-        aim = np.maximum(tolerance, estimate.level_bias) / 6
-        probes = [Term.between(*pair) for pair in hierarchy.pairs[-2:]]
-        needs = {
-            t.stream: np.max(hierarchy.variance(t) / np.maximum(aim, 1e-150) ** 2) for t in probes
-        }
-        short = {
-            s: min(n, 4 * ledger.count(s)) for s, n in needs.items() if n > 1.5 * ledger.count(s)
-        }
-        if short and work.extra_cost(short) < 0.2 * min(cost, work.remaining):
-            work.draw(short)
-            return level
+    # A forecast of much deeper levels is what the probes are to check, so it sets no allowance.
+    at_hand = (
+        2 * ledger.cost(stream) * np.max(estimate.variances[0] / np.maximum(tolerance, 1e-150) ** 2)
+    )
+    if hierarchy.is_open and (probes := _probes(hierarchy, tolerance, min(cost, at_hand))):
+        work.draw(probes)
+        return level
     if depth > level:
         work.draw(
             {
@@ -93,3 +90,17 @@ def _advance(work: Work, hierarchy: Hierarchy) -> int:
     step = wanted if wanted < 2 * count else min(0.8 * wanted, 8 * count)
     work.draw({stream: max(step, 1.01 * count) if wanted > count else 1.5 * count})
     return level
+
+
+def _probes(hierarchy: Hierarchy, tolerance: np.ndarray, cost: float) -> dict[Stream, float]:
+    """More samples of the last differences. A level too many doubles the cost, so they pay."""
+    ledger, terms = hierarchy.work.ledger, [Term.between(*x) for x in hierarchy.pairs[-_PROBED:]]
+    aim = np.maximum(np.maximum(tolerance, hierarchy.estimate.level_bias) / 30, 1e-150)
+    share = _PROBE_SHARE * min(cost, hierarchy.work.remaining) / len(terms)
+    wanted = {}
+    for term in terms:
+        count, needed = ledger.count(term.stream), np.max(hierarchy.variance(term) / aim**2)
+        needed = min(needed, share / ledger.cost(term.stream))
+        if needed > 1.5 * count:
+            wanted[term.stream] = min(needed, 8 * count)
+    return wanted

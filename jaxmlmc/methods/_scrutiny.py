@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Counts = dict[Stream, float]
 _STEADY = 22  # degrees of freedom, at which a variance is known to 30 %
+_WELL_SAMPLED = 2000
 _MOST_EXTENSIONS, _MOST_DOUBLINGS, _SMALL_RUN = 4, 12, 200
 _MOST_SAMPLES, _MOST_SAMPLES_NEAR_ZERO, _MOST_SECONDS = 1e11, 1e8, 86_400
 
@@ -46,7 +47,7 @@ class Scrutiny:
             return short
         # A run that stops on a lucky low variance misses its target, so steady the variance first.
         # A high kurtosis is itself understated, and most of all that of a high power.
-        steady = _STEADY * np.where(kurtosis > 30, 3 + 7 * self._has_high_powers(estimate), 1)
+        steady = _STEADY * np.where(kurtosis > 30, 3 + self._has_high_powers(estimate), 1)
         shaky = matters & (estimate.freedom < steady)
         if (
             not (shaky.any() and work.meets_target(estimate))
@@ -109,7 +110,9 @@ class Scrutiny:
         """
         assessment, ledger = estimate.assessment, self._ledger
         base, *others = estimate.terms
-        others = others if ledger.model.levels else others[:2]
+        if ledger.model.levels is None:
+            is_mixed = isinstance(base.stream.group[0], tuple)
+            others = [t for t in others if np.max(t.stream.group) <= 2] if is_mixed else others[:2]
         if not others or not matters.any():
             return {}
         # Differences of a high power have far heavier tails than the power itself.
@@ -121,7 +124,8 @@ class Scrutiny:
         floors = {}
         for place, (stream, _) in enumerate(others):
             within_means = 0.08 * ledger.spent / ledger.cost(stream) / len(others)
-            floors[stream] = max(for_tails, min(for_jumps, within_means)) / (2 if place else 1)
+            tails = min(for_tails, max(1.5 * within_means, _WELL_SAMPLED))
+            floors[stream] = max(tails, min(for_jumps, within_means)) / (2 if place else 1)
         return {stream: n for stream, n in floors.items() if n > 1.4 * ledger.count(stream)}
 
     def _require_falling_error(self, estimate: Estimate) -> None:

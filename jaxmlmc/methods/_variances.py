@@ -15,9 +15,11 @@ def unseen_jump(assessment: Assessment) -> np.ndarray:
     It is variance · (kurtosis + 3), which for an output of two values is their distance squared.
     """
     streams = (stream for stream in assessment.parts[0].summaries if len(stream.group) <= 2)
-    firsts = [Term(stream, (1.0, 0.0)[: len(stream.group)]) for stream in streams]
-    firsts = firsts or [assessment.terms[0]]
-    seen = np.max([m.variance * (m.kurtosis + 3) for m in map(assessment.measure, firsts)], axis=0)
+    levels = [Term(stream, (1.0, 0.0)[: len(stream.group)]) for stream in streams]
+    base = assessment.terms[0].stream
+    if len(base.group) > 1:  # An event may have shown on one model of an ensemble only.
+        levels += [Term(base, tuple(unit)) for unit in np.eye(len(base.group))]
+    seen = np.max([m.variance * (m.kurtosis + 3) for m in map(assessment.measure, levels)], axis=0)
     return np.where(assessment.known_jump > 0, assessment.known_jump**2, seen)
 
 
@@ -36,6 +38,8 @@ def guarded_variances(
     for term in terms:
         mean, variance, kurtosis, count = assessment.measure(term)
         own = variance * (1 + np.maximum(kurtosis - 2, 0) / count)
+        if len(term.weights) == 1:
+            own = np.maximum(own, variance + assessment.tail(term).missing)
         unmoved = (variance == 0) & ((mean == 0) | (len(term.weights) == 1))
         if unmoved.any():
             jump = unseen_jump(assessment) if jump is None else jump

@@ -10,9 +10,8 @@ from jaxmlmc.methods._assessment import Assessment, Part
 from jaxmlmc.methods._method import Estimate, Method
 from jaxmlmc.methods._work import Work
 from jaxmlmc.report._result import Level, Result
+from jaxmlmc.report._warnings import describe_doubts, describe_misses
 from jaxmlmc.statistics._pure import undefined
-
-_SHAKY_FREEDOM, _HIGH_KURTOSIS = 50, 100
 
 
 class Shaper:
@@ -66,7 +65,7 @@ def make_result(
     std_error = np.where(
         assessment.each([bool(p.doubts) for p in assessment.parts]), np.inf, estimate.std_error
     )
-    misses = _misses(work, estimate, stopped)
+    misses = describe_misses(work, estimate, stopped)
     rows = []
     for term in estimate.terms:
         mean, variance, kurtosis, count = assessment.measure(term)
@@ -99,7 +98,7 @@ def make_result(
         failures=sum(len(pile.failed) for pile in ledger.piles.values()),
         statistic=shape.named([repr(part.bound.statistic) for part in assessment.parts]),
         method=repr(method),
-        warnings=(*misses, *_cautions(work, estimate)),
+        warnings=(*misses, *describe_doubts(work, estimate)),
         notes=estimate.notes,
         _freedom=shape(estimate.freedom),
         _confidence=confidence,
@@ -115,57 +114,3 @@ def _level_mean(estimate: Estimate, term: Any, mean: np.ndarray) -> np.ndarray:
         return mean
     others = (estimate.assessment.measure(other).mean for other in estimate.terms[1:])
     return estimate.assessment.value - sum(others)
-
-
-def _misses(work: Work, estimate: Estimate, stopped: str | None) -> list[str]:
-    assessment, reason = estimate.assessment, stopped or ""
-    if assessment.doubts:
-        return [f"The error is unknown: {'; '.join(assessment.doubts)}. {reason}".strip()]
-    if work.goal.targets is None:
-        return [reason] if "do not decay" in reason else []
-    if work.meets_target(estimate):
-        return []
-    errors, tolerances = work.error(estimate), work.goal.tolerance(assessment)
-    worst = int(np.argmax(errors / np.maximum(tolerances, 1e-300)))
-    part = assessment.parts[assessment.each(range(len(assessment.parts)))[worst]]
-    near_zero = work.goal.relative and abs(assessment.value[worst]) < 3 * errors[worst]
-    hint = " The value may be zero, so give an absolute target." * bool(near_zero)
-    return [
-        f"{part.bound.statistic!r} has an error of {errors[worst]:.3g}, and the target was "
-        f"{tolerances[worst]:.3g}. {reason}{hint}"
-    ]
-
-
-def _cautions(work: Work, estimate: Estimate) -> list[str]:
-    """Reasons to doubt an error bar that met its target."""
-    ledger, assessment, cautions = work.ledger, estimate.assessment, []
-    drawn = sum(pile.drawn for pile in ledger.piles.values())
-    if failed := sum(len(pile.failed) for pile in ledger.piles.values()):
-        cautions.append(
-            f"{failed:,} of {drawn:,} samples failed and were skipped. That can bias the result, "
-            "and the error bar does not count it."
-        )
-    for index in work.scrutiny.constant_statistics(estimate):
-        cautions.append(
-            f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An "
-            f"event rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
-        )
-    for part in assessment.parts:
-        is_gradient = any(leaf._is_derivative for leaf in part.bound.leaves)
-        if is_gradient and not (part.value.any() or part.measure(estimate.terms[0]).variance.any()):
-            cautions.append(
-                f"{part.bound.statistic!r} is zero on every sample. If the output jumps as the "
-                "design moves, a pathwise gradient misses that: take the Gradient of a Probability."
-            )
-    if estimate.noise is None and not assessment.doubts:
-        kurtosis = assessment.measure(estimate.terms[0]).kurtosis
-        largest = assessment.each([part.max() for part in assessment.split(estimate.std_error)])
-        bounded = assessment.known_jump > 0
-        shaky = (estimate.unsteadiness[0] > 2 / _SHAKY_FREEDOM) & (kurtosis > _HIGH_KURTOSIS)
-        for entry in np.flatnonzero(shaky & ~bounded & (2 * estimate.std_error > largest))[:1]:
-            cautions.append(
-                f"A few samples carry most of the variance (kurtosis {kurtosis[entry]:.0f}), as "
-                "with heavy tails or rare events, so the error bar may be too small. Ask for more "
-                "accuracy, and see if the value holds."
-            )
-    return cautions

@@ -18,8 +18,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # For the library's own programs, XLA's older emitters compile in half the time, and they vectorise
-# reductions. Users' programs keep the default ones, which have fewer slow cases.
-_OWN_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
+# reductions. Users' programs keep the default ones, which have fewer slow cases, unless they are so
+# large that compiling them would take minutes and gigabytes.
+_LIGHT_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
+_LARGE_PROGRAM = 2500  # operations
 
 # 512-bit vectors are up to twice as fast, but with them jaxlib 0.10 returns zeros for half of the
 # lanes of arctan. So they serve only programs made of these basic operations.
@@ -62,15 +64,15 @@ def on_cpu() -> bool:
 
 
 def compile_for(
-    function: Callable[..., Any], *examples: Any, options: dict[str, Any] = _CPU_OPTIONS
+    function: Callable[..., Any], *examples: Any, is_own: bool = False
 ) -> Callable[..., Any]:
-    """`function`, compiled for arguments like `examples`."""
+    """`function`, compiled for arguments like `examples`. `is_own` if it holds no model."""
     lowered = jax.jit(function).lower(*examples)
     if on_cpu():
-        if (
-            set(re.findall(r"\b(?:stable|c)hlo\.(\w+)\b(?![<=])", lowered.as_text()))
-            <= _SAFE_WHEN_WIDE
-        ):
+        operations = re.findall(r"\b(?:stable|c)hlo\.(\w+)\b(?![<=])", lowered.as_text())
+        is_light = is_own or len(operations) > _LARGE_PROGRAM
+        options = _LIGHT_CPU_OPTIONS if is_light else _CPU_OPTIONS
+        if _SAFE_WHEN_WIDE.issuperset(operations):
             options = {**options, "xla_cpu_prefer_vector_width": 512}
         # XLA renames its options now and then. They buy speed only, so do without them if need be.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -97,7 +99,7 @@ def compile_on_first_call(function: Callable[..., Any]) -> Callable[..., Any]:
         settings = Settings.current()
         with lock:
             if settings not in compiled:
-                compiled[settings] = compile_for(function, *arguments, options=_OWN_CPU_OPTIONS)
+                compiled[settings] = compile_for(function, *arguments, is_own=True)
         return compiled[settings](*arguments)
 
     return call

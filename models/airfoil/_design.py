@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 import jaxmlmc as ml
@@ -18,6 +21,7 @@ from ._section import Section
 from ._shapes import DESIGN_SIZE, reshape
 
 DRAG_COUNT = 1e-4
+_USUAL_BUDGET = 3000.0
 # Designs are this much thicker than the start, so that the points of a saved file, which may
 # straddle the thickest place, still show no loss of thickness.
 _MARGIN = 3e-4
@@ -44,21 +48,40 @@ def robust_design(
     mach: tuple[float, float] = (0.70, 0.80),
     lift: float = 0.5,
     levels: int = 2,
-    budget: float = 3000.0,
+    budget: float | None = None,
+    start: ArrayLike | None = None,
     **options: Any,
 ) -> Design:
     """The shape, no thinner than `section`, that minimises `risk` of the drag of `trimmed_drag`.
 
-    `budget` is in flows on the coarsest grid. Other options, such as `method`, `max_time` and
-    `checkpoint`, go to `ouu.minimize`.
+    Tails and skewness take many samples a step, and have poor local optima. So unless `start`
+    gives variables to begin from, a quarter of the effort first goes to minimising μ + σ.
+
+    `budget` is in flows on the coarsest grid: by default 3,000 for μ + ασ, and otherwise 12,000.
+    Other options, such as `method`, `max_time` and `checkpoint`, go to `ouu.minimize`.
     """
     import ouu
 
-    start = _with_margin(section)
-    model = trimmed_drag(start, mach, lift, levels=levels)
-    x0 = np.zeros(DESIGN_SIZE)
-    search = ouu.minimize(model, risk, x0, key=key, bounds=(-1.0, 1.0), budget=budget, **options)
-    return Design(reshape(start, search.x), np.asarray(search.x), search)
+    thicker = _with_margin(section)
+    model = trimmed_drag(thicker, mach, lift, levels=levels)
+    is_simple = isinstance(risk, ml.Mean | ml.MeanPlusStd)
+    limits = {"budget": budget or _USUAL_BUDGET * (1 if is_simple else 4)}
+    if options.get("max_time"):
+        limits["max_time"] = options.pop("max_time")
+
+    def minimize(objective: ml.Statistic, x0: Any, share: float) -> ouu.Result:
+        given = options | {name: share * limit for name, limit in limits.items()}
+        return ouu.minimize(model, objective, x0, key=key, bounds=(-1.0, 1.0), **given)
+
+    x0 = np.zeros(DESIGN_SIZE) if start is None else start
+    if is_simple or start is not None:
+        search = minimize(risk, x0, 1.0)
+    else:
+        with warnings.catch_warnings(action="ignore", category=ml.AccuracyWarning):
+            first = minimize(ml.MeanPlusStd(1.0), x0, 0.25)
+        search = minimize(risk, first.x, 0.75)
+        search = dataclasses.replace(search, cost=first.cost + search.cost)
+    return Design(reshape(thicker, search.x), np.asarray(search.x), search)
 
 
 @jit_by_level

@@ -12,7 +12,7 @@ from ._output import print_json, print_table, save_plot, tell
 from ._spelling import spelling
 
 NOT_CONVERGED = 1
-_PRESSURE_RMSE = 0.05
+_PRESSURE_RMSE = 0.03
 
 
 def register(subparsers: Subparsers) -> None:
@@ -152,11 +152,8 @@ def _estimate(args: argparse.Namespace) -> None:
         levels=args.level + 1,
     )
     asked = args.statistic or [spelling("mean"), spelling("std")]
-    # Where the pressure hardly varies, a multilevel variance can dip below zero. It then has no
-    # error bar and holds up the whole run, so the band comes from the mean square.
-    square = ml.Expectation(lambda _, cp: cp**2, [0.0], of="cp")
-    statistics = {"cp mean": ml.Mean(of="cp"), "cp square": square}
-    targets = {"cp mean": _PRESSURE_RMSE, "cp square": 3 * _PRESSURE_RMSE}
+    statistics = {"cp mean": ml.Mean(of="cp"), "cp std": ml.Std(of="cp")}
+    targets = dict.fromkeys(statistics, _PRESSURE_RMSE)
     for each in asked:
         statistics[f"cl {each.text}"] = each.statistic(bad_tail="lower", of="cl")
         statistics[f"cd {each.text}"] = each.statistic(of="cd")
@@ -171,7 +168,6 @@ def _estimate(args: argparse.Namespace) -> None:
         on_failure="skip",
     )
     value, rmse = result.value, result.rmse
-    band = (value["cp square"].ravel() - value["cp mean"] ** 2).clip(0) ** 0.5
     forces = {
         output: {
             each.text: {
@@ -183,7 +179,7 @@ def _estimate(args: argparse.Namespace) -> None:
         for output in ("cl", "cd")
     }
     if args.json:
-        pressure = {"x": airfoil.pressure_taps(), "mean": value["cp mean"], "std": band}
+        pressure = {"x": airfoil.pressure_taps(), "mean": value["cp mean"], "std": value["cp std"]}
         run = {name: getattr(result, name) for name in ("converged", "plan", "cost", "failures")}
         print_json(forces | {"cp": pressure, "level": args.level} | run)
     else:
@@ -198,4 +194,4 @@ def _estimate(args: argparse.Namespace) -> None:
         print(f"Samples by level: {', '.join(map(str, result.plan))}; {result.failures} failed.")
         print(f"Errors are about the values on {grid_name(args.level)}. The drag is inviscid.")
     if args.plot:
-        save_plot(airfoil.plot_pressure(value["cp mean"], band), args.plot)
+        save_plot(airfoil.plot_pressure(value["cp mean"], value["cp std"]), args.plot)

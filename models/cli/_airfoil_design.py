@@ -44,9 +44,9 @@ def register(commands: Subparsers) -> None:
     parser.add_argument(
         "--budget",
         type=number(positive=True),
-        default=3000.0,
         metavar="FLOWS",
-        help="for the optimizer, in flows on the coarsest grid (default 3000)",
+        help="for the optimizer, in flows on the coarsest grid (default 3000 for mean+1std and "
+        "its like, and otherwise 12000)",
     )
     parser.add_argument(
         "--max-time",

@@ -1,7 +1,6 @@
 """What the airfoil commands share."""
 
 import argparse
-import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,26 +21,8 @@ def add_command(
         metavar="FILE.dat | nacaXXXX",
         help="coordinates in Selig or Lednicer order, or a name (default rae2822, a PARSEC fit)",
     )
-
-    def run_lightly(args: argparse.Namespace) -> int | None:
-        compile_lightly()
-        return run(args)
-
-    parser.set_defaults(run=run_lightly)
+    parser.set_defaults(run=run)
     return parser
-
-
-def compile_lightly() -> None:
-    """Have XLA use its older emitters, which compile the solver in far less time and memory.
-
-    It acts only before JAX's first computation.
-    """
-    from importlib.metadata import version
-
-    flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
-    # XLA ends the process on a flag that it does not know, so keep to the release that has it.
-    if version("jaxlib").startswith("0.10.") and flag not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {flag}=false".strip()
 
 
 def add_level(

@@ -17,7 +17,6 @@ from jaxmlmc_models.cli import main
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
     monkeypatch.setenv("JAXMLMC_CACHE", "")
-    monkeypatch.setenv("XLA_FLAGS", "")
     monkeypatch.chdir(tmp_path)
 
     def run(line):

@@ -1,0 +1,48 @@
+"""The rate of the bias to expect of a statistic whose own differences are too noisy to tell."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmlmc.methods._ledger import Ledger
+from jaxmlmc.methods._variances import decay
+from jaxmlmc.sampling._kernel import Stream
+from jaxmlmc.statistics._moments import Mean
+
+_MOST_SAMPLES = 2**13
+_CLEAR = 4.5  # standard errors
+_SLOW_VARIANCES = 0.75  # a rate
+
+
+def rate_hints(ledger: Ledger, steps: Sequence[Stream], variances: np.ndarray) -> np.ndarray:
+    """For each entry, or NaN. `steps` are differences of consecutive levels, with these variances.
+
+    A tail or a high moment converges, as a rule, like the plain mean of its output. Failing that,
+    slowly falling variances mean jumps, and the bias of a jump may fall just as slowly.
+    """
+    if len(steps) < 3:
+        return np.full(variances.shape[1], np.nan)
+    raws = (ledger.piles[stream].raw[..., :_MOST_SAMPLES] for stream in steps)
+    rates, of_means = _mean_rates([(fine - coarse).astype(float) for fine, coarse in raws]), []
+    for bound in ledger.bounds:
+        leaf = bound.leaves[0]
+        own = bound.layout.take(rates[:, None], leaf.of).ravel()[bound.points.rows(leaf)]
+        # The mean's own fit has this evidence already.
+        of_means.append(own * np.nan if isinstance(bound.statistic, Mean) else own)
+    by_mean, slowest = np.minimum(0.9 * np.concatenate(of_means), 1), -np.log2(decay(variances))
+    by_variance = np.where(slowest < _SLOW_VARIANCES, 0.6, np.nan)
+    return np.where(np.isnan(by_mean), by_variance, by_mean)
+
+
+def _mean_rates(differences: Sequence[np.ndarray]) -> np.ndarray:
+    """For each row, from the last three differences in a row that are clear and fall steadily."""
+    means = np.array([x.mean(axis=1) for x in differences])
+    errors = np.array([x.std(axis=1) / np.sqrt(x.shape[1] - 1) for x in differences])
+    clear = np.where(np.abs(means) > _CLEAR * errors, means, np.nan)
+    with np.errstate(invalid="ignore"):
+        falls = np.log2(clear[:-1] / clear[1:])
+    rates = np.full(means.shape[1], np.nan)
+    for first, second in itertools.pairwise(falls):
+        rates = np.where(np.abs(first - second) < 0.6 * first, (first + second) / 2, rates)
+    return rates

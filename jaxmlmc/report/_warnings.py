@@ -1,0 +1,92 @@
+"""Why a run missed its target, and reasons to doubt an error bar that met it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmlmc.methods._assessment import Part, raw_views
+from jaxmlmc.methods._heavy_tails import fit_tail
+from jaxmlmc.methods._method import Estimate
+from jaxmlmc.methods._work import Work
+from jaxmlmc.statistics._moments import highest_order
+
+_SHAKY_FREEDOM, _HIGH_KURTOSIS = 50, 100
+
+
+def describe_misses(work: Work, estimate: Estimate, stopped: str | None) -> list[str]:
+    """`stopped` is the reason why the run ended early, if it did."""
+    assessment, reason = estimate.assessment, stopped or ""
+    if assessment.doubts:
+        return [f"The error is unknown: {'; '.join(assessment.doubts)}. {reason}".strip()]
+    if work.goal.targets is None:
+        return [reason] if "do not decay" in reason else []
+    if work.meets_target(estimate):
+        return []
+    errors, tolerances = work.error(estimate), work.goal.tolerance(assessment)
+    worst = int(np.argmax(errors / np.maximum(tolerances, 1e-300)))
+    part = assessment.parts[assessment.each(range(len(assessment.parts)))[worst]]
+    near_zero = work.goal.relative and abs(assessment.value[worst]) < 3 * errors[worst]
+    hint = " The value may be zero, so give an absolute target." * bool(near_zero)
+    return [
+        f"{part.bound.statistic!r} has an error of {errors[worst]:.3g}, and the target was "
+        f"{tolerances[worst]:.3g}. {reason}{hint}"
+    ]
+
+
+def describe_doubts(work: Work, estimate: Estimate) -> Iterator[str]:
+    ledger, assessment = work.ledger, estimate.assessment
+    drawn = sum(pile.drawn for pile in ledger.piles.values())
+    if failed := sum(len(pile.failed) for pile in ledger.piles.values()):
+        yield (
+            f"{failed:,} of {drawn:,} samples failed and were skipped. That can bias the result, "
+            "and the error bar does not count it."
+        )
+    for index in work.scrutiny.constant_statistics(estimate):
+        yield (
+            f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An "
+            f"event rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
+        )
+    for part in assessment.parts:
+        is_gradient = any(leaf._is_derivative for leaf in part.bound.leaves)
+        if is_gradient and not (part.value.any() or part.measure(estimate.terms[0]).variance.any()):
+            yield (
+                f"{part.bound.statistic!r} is zero on every sample. If the output jumps as the "
+                "design moves, a pathwise gradient misses that: take the Gradient of a Probability."
+            )
+    if estimate.noise is None and not assessment.doubts and (doubt := _heavy_tail(estimate)):
+        yield doubt
+
+
+def _heavy_tail(estimate: Estimate) -> str | None:
+    assessment, base = estimate.assessment, estimate.terms[0]
+    kurtosis, tail = assessment.measure(base).kurtosis, assessment.tail(base)
+    largest = assessment.each([part.max() for part in assessment.split(estimate.std_error)])
+    matters = (2 * estimate.std_error > largest) & (assessment.known_jump == 0)
+    suspects = assessment.split(matters & (tail.index > 0.5))
+    for part, own in zip(assessment.parts, suspects, strict=True):
+        if own.any() and (index := _output_index(part, own)):
+            return (
+                f"The output has a heavy tail, like x^-{1 / index:.1f}, so the error of "
+                f"{part.bound.statistic!r} may have no finite variance, and its error bar may be "
+                "too small. A Quantile or a Probability needs none."
+            )
+    shaky = (estimate.unsteadiness[0] > 2 / _SHAKY_FREEDOM) & (kurtosis > _HIGH_KURTOSIS)
+    if not np.any(shaky & matters):
+        return None
+    return (
+        f"A few samples carry most of the variance (kurtosis {kurtosis[shaky & matters][0]:.0f}), "
+        "as with heavy tails or rare events, so the error bar may be too small. Ask for more "
+        "accuracy, and see if the value holds."
+    )
+
+
+def _output_index(part: Part, entries: np.ndarray) -> float | None:
+    """The tail index of the output, if it leaves the statistic's highest power no variance.
+
+    The influence's own index will not do: a high power of a light tail looks heavy too.
+    """
+    raw = raw_views(part.ledger, part.index, part.terms[:1])[0]
+    outputs = raw.members[0][1][np.unique(raw.rows[entries])].astype(float)
+    tail, order = fit_tail(outputs, outputs.shape[1]), max(highest_order(part.bound.statistic), 1)
+    index = float(tail.index.max())
+    return index if order * index > 0.5 + order * tail.index_error * (order > 1) else None
