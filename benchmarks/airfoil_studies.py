@@ -31,7 +31,7 @@ LEVEL_SAMPLES = (2000, 400, 200, 60)
 
 
 def uncertainty(seed, effort):
-    """Plain Monte Carlo on the finest grid needs σ² / ε² flows, and the best plan (Σ √(V·C) / ε)²."""
+    """Plain Monte Carlo takes σ² / ε² flows, and the best plan costs (Σ √(V·C) / ε)²."""
     model = airfoil.uncertain_flow(levels=len(LEVEL_SAMPLES))
     statistics = {
         (output, kind): kind(of=output)

@@ -3,19 +3,19 @@
 from jaxmlmc import filtering
 from jaxmlmc._comparison import Comparison
 from jaxmlmc._diagnose import diagnose
-from jaxmlmc._errors import AccuracyWarning, SampleError
+from jaxmlmc._errors import AccuracyWarning, BudgetError, SampleError
 from jaxmlmc._estimate import estimate
 from jaxmlmc._session import Session
 from jaxmlmc.methods._allocation import allocate
-from jaxmlmc.methods._classic import ClassicMLMC
-from jaxmlmc.methods._collocation import Collocation
-from jaxmlmc.methods._continuation import ContinuationMLMC
-from jaxmlmc.methods._controls import ControlVariates
-from jaxmlmc.methods._ensemble import Allocation
-from jaxmlmc.methods._monte_carlo import MonteCarlo
-from jaxmlmc.methods._multi_index import MultiIndex
-from jaxmlmc.methods._multifidelity import ACV, MFMC, MLBLUE
-from jaxmlmc.methods._qmc import MultilevelQMC
+from jaxmlmc.methods.multi_index._collocation import Collocation
+from jaxmlmc.methods.multi_index._multi_index import MultiIndex
+from jaxmlmc.methods.multifidelity._controls import ControlVariates
+from jaxmlmc.methods.multifidelity._ensemble import Allocation
+from jaxmlmc.methods.multifidelity._multifidelity import ACV, MFMC, MLBLUE
+from jaxmlmc.methods.multilevel._classic import ClassicMLMC
+from jaxmlmc.methods.multilevel._continuation import ContinuationMLMC
+from jaxmlmc.methods.multilevel._monte_carlo import MonteCarlo
+from jaxmlmc.methods.multilevel._qmc import MultilevelQMC
 from jaxmlmc.model._brownian import Brownian
 from jaxmlmc.model._external import ExternalModel
 from jaxmlmc.model._inputs import (
@@ -58,6 +58,7 @@ __all__ = [
     "Allocation",
     "Beta",
     "Brownian",
+    "BudgetError",
     "CVaR",
     "CentralMoment",
     "CharacteristicFunction",

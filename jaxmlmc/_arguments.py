@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxmlmc import _checks
-from jaxmlmc.methods._continuation import ContinuationMLMC
 from jaxmlmc.methods._goal import Goal
 from jaxmlmc.methods._method import Method
+from jaxmlmc.methods.multilevel._continuation import ContinuationMLMC
 from jaxmlmc.statistics._base import Statistic, require_statistic
 
 Statistics = Statistic | Mapping[Any, Statistic]

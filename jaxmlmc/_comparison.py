@@ -139,7 +139,7 @@ def _assess(work: Work, terms: list[Term]) -> Exception | None:
 def _assess_moments(work: Work, terms: list[Term]) -> Assessment | None:
     """Moments have no window to tune, and looking for one takes most of a cheap design's time."""
     ledger, indices = work.ledger, range(len(work.ledger.statistics))
-    leaves = (getattr(x, "leaf", x) for each in ledger.statistics for x in each._leaves())
+    leaves = (leaf for each in ledger.statistics for leaf in each._bare_leaves())
     if not all(isinstance(leaf, Moment) for leaf in leaves):
         return None
     ledger.anchors = ledger.anchors or [work._first_anchors(index, terms) for index in indices]

@@ -12,8 +12,8 @@ from jaxmlmc._errors import AccuracyWarning
 from jaxmlmc._session import OnFailure, Session
 from jaxmlmc.methods._assessment import Assessment, Term
 from jaxmlmc.methods._goal import Goal
-from jaxmlmc.methods._hierarchy import terms_of
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._hierarchy import terms_of
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.report._diagnosis import Diagnosis
 from jaxmlmc.report._progress import Progress

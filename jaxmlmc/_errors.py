@@ -1,4 +1,4 @@
-"""The error and the warning that a user may want to catch."""
+"""The errors and the warning that a user may want to catch."""
 
 from typing import Any
 
@@ -19,3 +19,7 @@ class SampleError(ValueError, RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A target was missed, or there is reason to doubt an error bar."""
+
+
+class BudgetError(ValueError):
+    """The budget or the time did not reach as far as a first estimate."""

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 
 from jaxmlmc._arguments import Statistics, Target, read_goal, read_method, read_statistics
 from jaxmlmc._comparison import Comparison, compare, terms_and_counts
+from jaxmlmc._errors import BudgetError
 from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.methods._method import Method, Stop
 from jaxmlmc.methods._work import Work
@@ -83,7 +84,8 @@ class Session:
                 method._run(work)
             except Stop as stop:
                 if work.estimate is None:
-                    raise ValueError(f"There is no estimate yet. {stop}") from None
+                    kind = BudgetError if work.goal.is_limited else ValueError
+                    raise kind(f"There is no estimate yet. {stop}") from None
                 stopped = str(stop)
             finally:
                 self.cost += ledger.spent

@@ -17,10 +17,7 @@ from ouu._method import Step
 from ouu._oracle import ANY_ERROR, Oracle
 
 CHECK_SHARE = 0.15  # of the budget, for the final estimate
-_FIRST_SHARE, _LATER_SHARE = (
-    0.7,
-    0.35,
-)  # for the search, if constraints have to be measured after it
+_FIRST_SHARE, _LATER_SHARE = 0.7, 0.35  # for the search, if constraints are measured after it
 _LEVEL_SHARE = 0.025  # for each measurement of the constraints on the way
 _USUAL_SAMPLES = 1e4  # what a run with neither tol nor budget spends on one estimate
 _MOST_SAMPLES = 1e11

@@ -84,6 +84,7 @@ def read(path: str | os.PathLike[str], kind: type[T], records: Sequence[type]) -
         ) from None
     found = content.pop("format", None) if isinstance(content, dict) else None
     if found != f"ouu.{kind.__name__}":
+        found = "jaxmlmc.Result" if found == "jaxmlmc result" else found
         is_ours = found in ("ouu.Result", "ouu.Front", "jaxmlmc.Result")
         remedy = f"Read it with {found}.load()." if is_ours else "Give a file that .save() wrote."
         raise ValueError(f"{path} does not hold an ouu.{kind.__name__}. {remedy}")

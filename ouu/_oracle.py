@@ -163,10 +163,8 @@ class Oracle:
                 max_time=max(seconds, 1e-3) if seconds < math.inf else None,
                 method=self._estimator,
             )
-        except ValueError as error:
-            if "budget of" in str(error) and not isinstance(error, ml.SampleError):
-                raise Exhausted(self.budget.shortage) from None
-            raise
+        except ml.BudgetError:
+            raise Exhausted(self.budget.shortage) from None
 
     def advance(self, point: np.ndarray, growth: float, plan: ml.Result | None = None) -> None:
         """Begin a stage with new samples that cost `growth` times as much, planned at `point`."""

@@ -17,9 +17,7 @@ from ouu._method import Step
 from ouu._oracle import Oracle
 from ouu._run import Run
 
-_ASIDE = (
-    0.001  # the weight of the others at an objective's end, which keeps it from being dominated
-)
+_ASIDE = 0.001  # the others' weight at an objective's end, which keeps it from being dominated
 _USUAL_SAMPLES = 1000  # for each design, with neither tol nor budget
 _TOLERANCE = 1e-3  # of the front's extent
 

@@ -18,7 +18,7 @@ from jaxmlmc.model._inputs import Level
 from jaxmlmc.sampling._kernel import Source, Stream
 from jaxmlmc.sampling._replicates import Replicated
 from jaxmlmc.sampling._summary import Summary
-from jaxmlmc.statistics._base import Anchor, Fit, Raw
+from jaxmlmc.statistics._anchor import Anchor, Fit, Raw
 
 _SIGNIFICANT = 2.8  # standard errors of roughness that are put down to noise
 _HEAVY, _MOST_TAIL_NUMBERS = 50, 2**18  # a kurtosis, and the influences to look at
@@ -242,8 +242,8 @@ class Assessment:
             tail = Tail(0 * kurtosis, 0.0, 0 * kurtosis)
             if count >= LEAST_COUNT and term.stream.source is None and is_heavy.any():
                 most = max(_MOST_TAIL_NUMBERS // len(kurtosis), 1024)
-                index, error, missing = fit_tail(self.influences(term, most), count)
-                tail = Tail(index * is_heavy, error, missing * is_heavy)
+                shape, error, missing = fit_tail(self.influences(term, most), count)
+                tail = Tail(shape * is_heavy, error, missing * is_heavy)
             self._tails[term] = tail
         return self._tails[term]
 

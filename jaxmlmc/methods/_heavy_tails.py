@@ -11,14 +11,14 @@ import numpy as np
 
 LEAST_COUNT = 200
 _FIRM_RANK, _NEAR_RANK = 8, 24
-_LARGEST_INDEX = 0.4  # The variance beyond a point is infinite at 0.5.
+_LARGEST_SHAPE = 0.4  # The variance beyond a point is infinite at 0.5.
 
 
 class Tail(NamedTuple):
     """For each entry."""
 
-    index: np.ndarray  # ξ, for P(|ψ| > x) ~ x^(−1/ξ). Moments exist below the order 1/ξ.
-    index_error: float
+    shape: np.ndarray  # ξ, for P(|ψ| > x) ~ x^(−1/ξ). Moments exist below the order 1/ξ.
+    shape_error: float
     missing: np.ndarray  # the variance that the samples lack
 
 
@@ -36,12 +36,12 @@ def fit_tail(influences: np.ndarray, count: int) -> Tail:
     logs = np.log(np.maximum(top, 1e-150))
     excesses = logs[:, :rank] - logs[:, rank:]
     first, second = excesses.mean(axis=1), (excesses**2).mean(axis=1)
-    index = first + 1 - second / np.maximum(2 * (second - first**2), 1e-12) - 9 * (second == 0)
+    shape = first + 1 - second / np.maximum(2 * (second - first**2), 1e-12) - 9 * (second == 0)
     # Rare jumps of one size look like a heavy tail from afar, but not among the very largest.
     near = (logs[:, :_NEAR_RANK] - logs[:, _NEAR_RANK, None]).mean(axis=1)
-    index = np.minimum(index, 2 * near)
-    capped = np.clip(index, 0, _LARGEST_INDEX)
-    edge = top[:, _FIRM_RANK - 1] * (_FIRM_RANK * count / seen) ** np.clip(index, 0, 0.5)
+    shape = np.minimum(shape, 2 * near)
+    capped = np.clip(shape, 0, _LARGEST_SHAPE)
+    edge = top[:, _FIRM_RANK - 1] * (_FIRM_RANK * count / seen) ** np.clip(shape, 0, 0.5)
     largest = np.maximum(top[:, 0], edge * (count > seen))
     missing = np.maximum(edge**2 / (1 - 2 * capped) - largest**2, 0) / count
-    return Tail(index, 1.1 / math.sqrt(rank), missing)
+    return Tail(shape, 1.1 / math.sqrt(rank), missing)

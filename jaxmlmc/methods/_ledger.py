@@ -179,23 +179,8 @@ class Ledger:
         given = self.model.cost is not None
         self._spent += task.count * Fraction(self.cost(task.stream)) if given else batch.seconds
         self.spent = float(self._spent)
-        if batch.error and not self._skip_failures:
-            raise batch.error
-        if batch.error and task.stream.source is not None:
-            cause = str(batch.error).split(" Fix the model")[0]
-            raise ValueError(
-                f"{cause} A quadrature rule cannot do without one of its points. Fix the model, "
-                "or use ContinuationMLMC(), which can skip samples."
-            )
-        if batch.error and len(pile.failed) >= 16 and len(pile.failed) > 0.9 * pile.drawn:
-            cause = str(batch.error).split(" Fix the model")[0]
-            raise SampleError(
-                f"{len(pile.failed)} of {pile.drawn} samples failed, too many to skip. {cause} "
-                "Fix the model.",
-                batch.error.level,
-                batch.error.sample,
-                batch.error.inputs,
-            )
+        if batch.error:
+            self._require_skippable(batch.error, task.stream)
         if task.reduce is None:
             pile.pieces += [] if batch.values is None else [batch.values]
             pile.kept = pile.drawn
@@ -203,6 +188,24 @@ class Ledger:
             pile.tails = batch.summaries
         else:
             pile.tails = [a + b for a, b in zip(pile.tails, batch.summaries or [], strict=True)]
+
+    def _require_skippable(self, error: SampleError, stream: Stream) -> None:
+        if not self._skip_failures:
+            raise error
+        pile, cause = self.piles[stream], str(error).split(" Fix the model")[0]
+        if stream.source is not None:
+            raise ValueError(
+                f"{cause} A quadrature rule cannot do without one of its points. Fix the model, "
+                "or use ContinuationMLMC(), which can skip samples."
+            )
+        if len(pile.failed) >= 16 and len(pile.failed) > 0.9 * pile.drawn:
+            raise SampleError(
+                f"{len(pile.failed)} of {pile.drawn} samples failed, too many to skip. {cause} "
+                "Fix the model.",
+                error.level,
+                error.sample,
+                error.inputs,
+            )
 
     def summary(self, stream: Stream, statistic: int) -> Summary:
         pile, bound = self.piles[stream], self.bounds[statistic]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from jaxmlmc._errors import BudgetError
 from jaxmlmc.methods._assessment import Assessment, Part, Term, raw_views
 from jaxmlmc.methods._goal import Goal
 from jaxmlmc.methods._ledger import Ledger
@@ -58,7 +59,7 @@ class Work:
         wanted = {s: max(math.ceil(n), least[s]) for s, n in counts.items()}
         needed, whole = self.extra_cost(least), self.extra_cost(wanted)
         if needed > self.remaining and not ledger.piles:
-            raise ValueError(
+            raise BudgetError(
                 f"A budget of {self.goal.budget:g} does not pay for {self.least_count} samples on "
                 f"each of the first levels, which cost {needed:g}. Raise it, or use fewer levels."
             )

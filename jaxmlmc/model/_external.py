@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxmlmc.model._inputs import Input, Level
-from jaxmlmc.model._model import Model, Simulator, _require_three_arguments
+from jaxmlmc.model._model import Model, Simulator, require_three_arguments
 from jaxmlmc.model._outputs import Name
 
 NO_GRADIENT_REMEDY = (
@@ -70,7 +70,7 @@ class ExternalModel(Model):
             block_size=block_size,
         )
         if gradient is not None:
-            _require_three_arguments(gradient, "gradient(level, inputs, design)")
+            require_three_arguments(gradient, "gradient(level, inputs, design)")
             if coarse is not None:
                 raise ValueError("coarse= has no gradient of its own, so give only one of the two.")
         self.gradient, self.version = gradient, None if version is None else str(version)

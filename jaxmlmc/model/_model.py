@@ -1,6 +1,7 @@
 """A simulator with its inputs and its hierarchy of levels."""
 
 import abc
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -71,6 +72,13 @@ class BaseModel(abc.ABC):
         """The level as the user's functions see it: on the diagonal, if they take a tuple."""
         return (level,) * self.index_dim if self.index_dim and isinstance(level, int) else level
 
+    def _require_second_level(self) -> None:
+        if self.max_level == 0:
+            raise ValueError(
+                "With max_level=0 there is no second level to measure the bias by. If level 0 is "
+                "the truth, write levels=1."
+            )
+
     def _cost_of(self, group: Sequence[Level]) -> float:
         assert self.cost is not None
         return sum(_checks.positive(f"cost({i})", self.cost(i)) for i in map(self._index, group))
@@ -124,9 +132,9 @@ class Model(BaseModel):
         block_size: int | None = None,
     ) -> None:
         super().__init__(cost, levels, max_level, index_dim, block_size)
-        _require_three_arguments(simulate, "simulate(level, inputs, design)")
+        require_three_arguments(simulate, "simulate(level, inputs, design)")
         if coarse is not None:
-            _require_three_arguments(coarse, "coarse(level, inputs, design)")
+            require_three_arguments(coarse, "coarse(level, inputs, design)")
         if not isinstance(inputs, Mapping):
             raise TypeError(f"inputs must be a dict, as in {{'x': Normal()}}, not {inputs!r}.")
         for name, given in inputs.items():
@@ -191,7 +199,7 @@ class CoupledModel(BaseModel):
         block_size: int | None = None,
     ) -> None:
         super().__init__(cost, levels, max_level, None, block_size)
-        _require_three_arguments(sample_pair, "sample_pair(level, key, design)")
+        require_three_arguments(sample_pair, "sample_pair(level, key, design)")
         self.sample_pair = sample_pair
 
     def _noise_sizes(self, group: Sequence[Level]) -> tuple[int, int]:
@@ -219,9 +227,7 @@ def require_model(model: Any) -> None:
         )
 
 
-def _require_three_arguments(function: Any, form: str) -> None:
-    import inspect
-
+def require_three_arguments(function: Any, form: str) -> None:
     try:
         inspect.signature(function).bind(0, 0, 0)
     except ValueError:  # A built-in that has no signature.

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmlmc._errors import BudgetError
 from jaxmlmc.methods._assessment import Assessment, Part
 from jaxmlmc.methods._method import Estimate, Method
 from jaxmlmc.methods._work import Work
@@ -33,7 +34,7 @@ class Shaper:
         )
         if polish:
             array = part.bound.statistic._polish(array, np)
-        if not any(leaf._is_derivative for leaf in part.bound.leaves):
+        if not part.bound.statistic._is_gradient:
             return _unwrapped(array)
         leaves, structure = jax.tree.flatten(self._design)
         pieces = np.split(array, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=-1)
@@ -56,11 +57,10 @@ def make_result(
     assessment = estimate.assessment
     for part in assessment.parts:
         if not np.isfinite(part.value).all():
-            raise ValueError(
-                undefined(part.bound.statistic)
-                if not part.doubts
-                else f"No estimate yet: {part.doubts[0]}. {stopped or ''}"
-            )
+            if not part.doubts:
+                raise ValueError(undefined(part.bound.statistic))
+            kind = BudgetError if work.goal.is_limited else ValueError
+            raise kind(f"No estimate yet: {part.doubts[0]}. {stopped or ''}")
     shape = Shaper(assessment, names, ledger.job.design)
     std_error = np.where(
         assessment.each([bool(p.doubts) for p in assessment.parts]), np.inf, estimate.std_error

@@ -47,8 +47,8 @@ def describe_doubts(work: Work, estimate: Estimate) -> Iterator[str]:
             f"event rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
         )
     for part in assessment.parts:
-        is_gradient = any(leaf._is_derivative for leaf in part.bound.leaves)
-        if is_gradient and not (part.value.any() or part.measure(estimate.terms[0]).variance.any()):
+        is_zero = not (part.value.any() or part.measure(estimate.terms[0]).variance.any())
+        if part.bound.statistic._is_gradient and is_zero:
             yield (
                 f"{part.bound.statistic!r} is zero on every sample. If the output jumps as the "
                 "design moves, a pathwise gradient misses that: take the Gradient of a Probability."
@@ -62,7 +62,7 @@ def _heavy_tail(estimate: Estimate) -> str | None:
     kurtosis, tail = assessment.measure(base).kurtosis, assessment.tail(base)
     largest = assessment.each([part.max() for part in assessment.split(estimate.std_error)])
     matters = (2 * estimate.std_error > largest) & (assessment.known_jump == 0)
-    suspects = assessment.split(matters & (tail.index > 0.5))
+    suspects = assessment.split(matters & (tail.shape > 0.5))
     for part, own in zip(assessment.parts, suspects, strict=True):
         if own.any() and (index := _output_index(part, own)):
             return (
@@ -88,5 +88,5 @@ def _output_index(part: Part, entries: np.ndarray) -> float | None:
     raw = raw_views(part.ledger, part.index, part.terms[:1])[0]
     outputs = raw.members[0][1][np.unique(raw.rows[entries])].astype(float)
     tail, order = fit_tail(outputs, outputs.shape[1]), max(highest_order(part.bound.statistic), 1)
-    index = float(tail.index.max())
-    return index if order * index > 0.5 + order * tail.index_error * (order > 1) else None
+    index = float(tail.shape.max())
+    return index if order * index > 0.5 + order * tail.shape_error * (order > 1) else None

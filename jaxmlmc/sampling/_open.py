@@ -22,10 +22,10 @@ def open_runner(
     elif devices is not None and checkpoint is None and not is_external:
         return Runner(model, devices)
 
-    from jaxmlmc.sampling._checkpoint import Checkpoint
-    from jaxmlmc.sampling._dispatch import Dispatcher
-    from jaxmlmc.sampling._evaluators import Compiled, Evaluator, External
-    from jaxmlmc.sampling._workers import Pool, Workers, forks, workers_of
+    from jaxmlmc.sampling.checkpoint._checkpoint import Checkpoint
+    from jaxmlmc.sampling.workers._dispatch import Dispatcher
+    from jaxmlmc.sampling.workers._evaluators import Compiled, Evaluator, External
+    from jaxmlmc.sampling.workers._workers import Pool, Workers, forks, workers_of
 
     evaluator: Evaluator
     if isinstance(model, ExternalModel):

@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
+from jaxmlmc.model._external import NO_GRADIENT_REMEDY
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.model._model import BaseModel, CoupledModel
 from jaxmlmc.model._outputs import Layout, Name, by_name
@@ -154,6 +155,6 @@ class Program:
             except (TypeError, ValueError, NotImplementedError) as error:
                 failures.append(error)
         raise TypeError(
-            "JAX cannot differentiate this model. To optimize it, use ouu.TrustRegion() or "
-            f"ouu.CMAES(), which need no derivatives. JAX says: {str(failures[0]).splitlines()[0]}"
+            f"JAX cannot differentiate this model. {NO_GRADIENT_REMEDY} JAX says: "
+            + str(failures[0]).splitlines()[0]
         ) from failures[0]

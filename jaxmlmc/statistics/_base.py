@@ -1,7 +1,6 @@
 """The one mechanism: features of a sample, and a function of their means."""
 
-import dataclasses
-import functools
+import copy
 import numbers
 import operator
 from collections.abc import Callable, Sequence
@@ -13,24 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.sampling._samples import Samples
-
-
-class Anchor(NamedTuple):
-    """Where a statistic's features are centred. It is data, so moving it compiles nothing.
-
-    The driver holds an array over points in each field, and a statistic sees one point's scalars.
-    """
-
-    point: Any  # the user's θ, for statistics of many points
-    centre: Any
-    scale: Any
-    atom: Any  # 1 where the output takes the centre's value again and again
-    sparsity: Any  # a floor that keeps the error bar honest: for a quantile, on dq/dτ
-
-    @classmethod
-    def at(cls, point: Any, centre: Any = 0.0, scale: Any = 1.0, atom: Any = 0.0) -> "Anchor":
-        zero = 0.0 * point
-        return cls(point, centre + zero, scale + zero, atom + zero, zero)
+from jaxmlmc.statistics._anchor import Anchor, Fit, Raw
 
 
 class Member(NamedTuple):
@@ -39,39 +21,6 @@ class Member(NamedTuple):
     sign: float
     q: Array
     weights: Array
-
-
-@dataclasses.dataclass(frozen=True)
-class Raw:
-    """The outputs that the driver has kept, for choosing anchors."""
-
-    members: list[tuple[float, np.ndarray]]  # sign and (rows, samples); the base level first
-    rows: np.ndarray  # the row that each point reads
-    points: np.ndarray
-    whole: bool  # whether every sample is here
-
-    @functools.cached_property
-    def atoms(self) -> np.ndarray:
-        """For each point, the values that recur too often for chance or rounding, among NaNs."""
-        found = []
-        for rows in (rows for sign, rows in self.members if sign > 0):
-            ordered = np.sort(rows[:, :4096], axis=1)
-            gap = max(2, ordered.shape[1] // 500)
-            repeated = ordered[:, gap:] == ordered[:, :-gap]
-            repeated[:, 1:] &= ~repeated[:, :-1]  # Once for each run of equal values.
-            found.append(np.where(repeated, ordered[:, gap:], np.nan)[:, repeated.any(axis=0)])
-        return np.hstack(found)[self.rows]
-
-
-@dataclasses.dataclass(frozen=True)
-class Fit:
-    """How well an anchor serves, for each point."""
-
-    position: np.ndarray  # of the answer, in units of the anchor's scale
-    mass: np.ndarray  # the probability within one unit of it
-    excess: np.ndarray  # the smoothing error over what can be allowed
-    count: int  # samples on the base level
-    errors: Callable[[int], np.ndarray]  # of each feature's total, from at most so many a level
 
 
 class Statistic:
@@ -118,14 +67,18 @@ class Statistic:
 
         return evaluate(self, samples, "level_variances")
 
+    def on(self, output: str) -> "Statistic":
+        """The same statistic of another output. In arithmetic, every part is moved to it."""
+        moved = copy.copy(self)
+        Statistic.__init__(moved, output)
+        return moved
+
     # The hooks below refine the mechanism. Those that take JAX values see one point at a time.
 
     _is_linear = True  # whether `_unbiased` is the identity
     _is_derivative = False
     _least_samples = 0  # on the base level, before the error bar means anything
-    _variance_samples = float(
-        "inf"
-    )  # enough to know a level's variance; no limit, if events are rare
+    _variance_samples: float = np.inf  # enough to know a level's variance; rare events set no limit
 
     @property
     def _points(self) -> np.ndarray:
@@ -133,6 +86,14 @@ class Statistic:
 
     def _leaves(self) -> list["Statistic"]:
         return [self]
+
+    def _bare_leaves(self) -> list["Statistic"]:
+        """The leaves, with each derivative replaced by the statistic that it is taken of."""
+        return [getattr(leaf, "leaf", leaf) for leaf in self._leaves()]
+
+    @property
+    def _is_gradient(self) -> bool:
+        return any(leaf._is_derivative for leaf in self._leaves())
 
     def _combine(self, values: dict["Statistic", Array]) -> Array:
         return values[self]
@@ -274,6 +235,10 @@ class Arithmetic(Statistic):
     def __repr__(self) -> str:
         shown = (f"({x!r})" if isinstance(x, Arithmetic) else repr(x) for x in self.sides)
         return f" {self.symbol} ".join(shown)
+
+    def on(self, output: str) -> Statistic:
+        sides = (x.on(output) if isinstance(x, Statistic) else x for x in self.sides)
+        return Arithmetic(self.symbol, *sides)
 
     def _leaves(self) -> list[Statistic]:
         parts = (side._leaves() for side in self.sides if isinstance(side, Statistic))

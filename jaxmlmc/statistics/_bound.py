@@ -15,7 +15,8 @@ from jaxmlmc.model._outputs import Layout
 from jaxmlmc.sampling._compile import compile_on_first_call
 from jaxmlmc.sampling._summary import Summariser, Summary
 from jaxmlmc.sampling._task import ranges
-from jaxmlmc.statistics._base import Anchor, Raw, Statistic
+from jaxmlmc.statistics._anchor import Anchor, Raw
+from jaxmlmc.statistics._base import Statistic
 from jaxmlmc.statistics._points import Points
 
 _MEMBERS_A_CALL = 16

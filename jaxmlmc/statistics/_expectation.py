@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc import _checks
-from jaxmlmc.statistics._base import Anchor, Statistic
+from jaxmlmc.statistics._anchor import Anchor
+from jaxmlmc.statistics._base import Statistic
 from jaxmlmc.statistics._distribution import Curve
 
 _FIRST_NODES, _MOST_NODES = 17, 1025

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.statistics import _window
-from jaxmlmc.statistics._base import Anchor, Fit, Raw, Statistic, require_statistic
+from jaxmlmc.statistics._anchor import Anchor, Fit, Raw
+from jaxmlmc.statistics._base import Statistic, require_statistic
 from jaxmlmc.statistics._distribution import PDF, Share
 
 
@@ -30,6 +31,10 @@ class Gradient(Statistic):
 
     def __repr__(self) -> str:
         return f"Gradient({self.statistic!r})"
+
+    def on(self, output: str) -> Statistic:
+        """The gradient of the same statistic of another output."""
+        return Gradient(self.statistic.on(output))
 
     def _parts(self, order: int) -> dict[Statistic, Statistic]:
         return {x: Derivative(x, order, x.of or self.of) for x in self.statistic._leaves()}

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmlmc import _checks
-from jaxmlmc.statistics._base import Anchor, Fit, Member, Raw, Statistic
+from jaxmlmc.statistics._anchor import Anchor, Fit, Raw
+from jaxmlmc.statistics._base import Member, Statistic
 
 _HIGHEST_ORDER = 12
 
@@ -44,8 +45,7 @@ def root(variance: Array) -> Array:
 
 def highest_order(statistic: Statistic) -> int:
     """Of the moments that a statistic, or its gradient, is made of."""
-    leaves = (getattr(leaf, "leaf", leaf) for leaf in statistic._leaves())
-    return max((leaf._order for leaf in leaves if isinstance(leaf, Moment)), default=0)
+    return max((x._order for x in statistic._bare_leaves() if isinstance(x, Moment)), default=0)
 
 
 class Moment(Statistic):

@@ -22,7 +22,7 @@ def evaluate(statistic: Statistic, samples: Samples, what: str) -> Any:
             f"A statistic takes Samples, not {type(samples).__name__}. Make them with sample(), or "
             "from an array of outputs with Samples.from_arrays(fine=[outputs])."
         )
-    if any(leaf._is_derivative for leaf in statistic._leaves()):
+    if statistic._is_gradient:
         raise TypeError(
             "Samples hold no derivatives. Pass Gradient(...) to estimate(), or apply jax.grad to "
             "a function that calls sample() and then the statistic."
@@ -42,8 +42,7 @@ def evaluate(statistic: Statistic, samples: Samples, what: str) -> Any:
 
 def undefined(statistic: Statistic) -> str:
     """Why a statistic of finite outputs is not finite."""
-    leaves = (getattr(leaf, "leaf", leaf) for leaf in statistic._leaves())
-    causes = [leaf._undefined for leaf in leaves if hasattr(leaf, "_undefined")]
+    causes = [leaf._undefined for leaf in statistic._bare_leaves() if hasattr(leaf, "_undefined")]
     cause = causes[0] if causes else "its formula gives NaN or infinity, as a division by zero does"
     return f"{statistic!r} is undefined here: {cause}. Choose another statistic or point."
 

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxmlmc import _checks
 from jaxmlmc.statistics import _window
-from jaxmlmc.statistics._base import Anchor, Fit, Member, Raw, Statistic
+from jaxmlmc.statistics._anchor import Anchor, Fit, Raw
+from jaxmlmc.statistics._base import Member, Statistic
 
 _TAIL_SAMPLES = 20
 _EDGE = 1.5

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmlmc.statistics._base import Anchor
+from jaxmlmc.statistics._anchor import Anchor
 
 _STARTS = (-2, -1, 0, 1)
 _CUBIC = np.linalg.inv([[((k + 1) ** n - k**n) / n for n in range(1, 5)] for k in _STARTS])

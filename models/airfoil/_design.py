@@ -70,7 +70,7 @@ def robust_design(
         limits["max_time"] = options.pop("max_time")
 
     def minimize(objective: ml.Statistic, x0: Any, share: float) -> ouu.Result:
-        given = options | {name: share * limit for name, limit in limits.items()}
+        given: dict[str, Any] = options | {name: share * limit for name, limit in limits.items()}
         return ouu.minimize(model, objective, x0, key=key, bounds=(-1.0, 1.0), **given)
 
     x0 = np.zeros(DESIGN_SIZE) if start is None else start

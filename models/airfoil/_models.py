@@ -36,7 +36,7 @@ def pressure_taps() -> np.ndarray:
 
 
 def _check_levels(levels: int) -> None:
-    require_count(1, levels=levels, block_size=1)
+    require_count(1, levels=levels)
     grid_shape(levels - 1)
 
 

@@ -1,6 +1,5 @@
 """Robust yaw angles: a sweep for the start, a method to refine it, and a check on fresh samples."""
 
-import copy
 import math
 import os
 from typing import Any
@@ -110,7 +109,7 @@ def optimize_yaw(
     else:
         check = ml.estimate(
             model,
-            _reported(risk, minimize) if yaw.any() else {"baseline": _of(risk, "baseline")},
+            _reported(risk, minimize) if yaw.any() else {"baseline": risk.on("baseline")},
             key=seeds[2],
             rmse=target,
             design=(yaw, wind),
@@ -203,18 +202,6 @@ def _maximize(
 
 
 def _reported(risk: ml.Statistic, minimize: bool) -> dict[str, ml.Statistic]:
-    yawed, baseline = _of(risk, "yawed"), _of(risk, "baseline")
+    yawed, baseline = risk.on("yawed"), risk.on("baseline")
     gain = baseline - yawed if minimize else yawed - baseline
     return {"yawed": yawed, "baseline": baseline, "gain": gain}
-
-
-def _of(statistic: Any, name: str) -> Any:
-    """The same statistic, or arithmetic of statistics, of the output `name`."""
-    if not isinstance(statistic, ml.Statistic):
-        return statistic
-    renamed: Any = copy.copy(statistic)
-    if hasattr(renamed, "sides"):
-        renamed.sides = tuple(_of(side, name) for side in renamed.sides)
-    else:
-        renamed.of = name
-    return renamed

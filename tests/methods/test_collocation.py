@@ -7,7 +7,7 @@ from known import call, toy
 from scipy import stats
 
 import jaxmlmc as ml
-from jaxmlmc.sampling._rules import NewNodes, clenshaw_curtis, variables_of
+from jaxmlmc.sampling.points._rules import NewNodes, clenshaw_curtis, variables_of
 
 METHOD = ml.Collocation()
 RATES = np.array([0.2, 1.0, 0.0, 0.5])

@@ -6,8 +6,8 @@ import pytest
 from known import call, toy, within
 
 import jaxmlmc as ml
-from jaxmlmc.methods._extrapolation import Extrapolation
-from jaxmlmc.methods._index_sets import corners, first_indices, parents
+from jaxmlmc.methods.multi_index._extrapolation import Extrapolation
+from jaxmlmc.methods.multi_index._index_sets import corners, first_indices, parents
 
 TRACED = []
 

@@ -7,7 +7,7 @@ from known import CALL_CVAR, CALL_MEAN, CALL_STD, call, toy, within
 from scipy import stats
 
 import jaxmlmc as ml
-from jaxmlmc.sampling._sobol import Sobol, bridge
+from jaxmlmc.sampling.points._sobol import Sobol, bridge
 
 KEY = np.array([1, 2], np.uint32)
 QMC = ml.MultilevelQMC()

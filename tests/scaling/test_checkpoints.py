@@ -14,7 +14,7 @@ import pytest
 from scaling import toy
 
 import jaxmlmc as ml
-from jaxmlmc.sampling import _dispatch
+from jaxmlmc.sampling.workers import _dispatch
 
 DATA = Path(__file__).parent / "data"
 

@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxmlmc import _checks
 from jaxmlmc.methods._allocation import cheapest_counts
-from jaxmlmc.methods._hierarchy import Hierarchy, affordable, first_levels, terms_of
 from jaxmlmc.methods._method import Method
+from jaxmlmc.methods._stages import final_tolerance
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._hierarchy import Hierarchy, first_levels, terms_of
 
 _BIAS_SHARE = 0.5  # of the tolerance
 
@@ -33,8 +34,7 @@ class ClassicMLMC(Method):
                 continue
             if work.meets_target(estimate):
                 return
-            tolerance = affordable(work, estimate, lambda aim: hierarchy.plan(aim).extra_cost)  # noqa: B023
-            tolerance = np.where(tolerance > 0, tolerance, work.error(estimate) / 2)
+            tolerance = final_tolerance(work, estimate, lambda aim: hierarchy.plan(aim).extra_cost)  # noqa: B023
             hierarchy.require_decay(tolerance)
             too_biased = np.any(estimate.level_bias > _BIAS_SHARE * tolerance)
             may_deepen = too_biased and levels[-1] < hierarchy.deepest

@@ -139,7 +139,7 @@ def _is_users(file: str | None) -> bool:
 @functools.cache
 def _installed() -> tuple[str, ...]:
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
-    ours = os.path.dirname(os.path.dirname(__file__))
+    ours = os.path.dirname(sys.modules["jaxmlmc"].__file__ or "")
     return ("<frozen", *(os.path.join(folder, "") for folder in (*folders, ours)))
 
 

@@ -3,12 +3,17 @@
 from typing import Any, ClassVar
 
 from jaxmlmc import _checks
-from jaxmlmc.methods._campaign import Campaign
-from jaxmlmc.methods._design import Search, search_acv, search_blue, search_mfmc
-from jaxmlmc.methods._ensemble import Allocation, allocate_ensemble, read_covariance, require_few
 from jaxmlmc.methods._method import Method
-from jaxmlmc.methods._residuals import ResidualPart
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multifidelity._campaign import Campaign
+from jaxmlmc.methods.multifidelity._design import Search, search_acv, search_blue, search_mfmc
+from jaxmlmc.methods.multifidelity._ensemble import (
+    Allocation,
+    allocate_ensemble,
+    read_covariance,
+    require_few,
+)
+from jaxmlmc.methods.multifidelity._residuals import ResidualPart
 
 
 class Multifidelity(Method):

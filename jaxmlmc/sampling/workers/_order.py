@@ -4,9 +4,9 @@ import collections
 import dataclasses
 from collections.abc import Iterable
 
-from jaxmlmc.sampling._evaluators import Member
 from jaxmlmc.sampling._piece import Piece
 from jaxmlmc.sampling._task import Task
+from jaxmlmc.sampling.workers._evaluators import Member
 
 
 class Lane:

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxmlmc.methods._allocation import cheapest_counts
 from jaxmlmc.methods._assessment import Term
-from jaxmlmc.methods._hierarchy import BASE_PILOT, PILOT, Hierarchy, Plan, terms_of
 from jaxmlmc.methods._variances import guarded_variances
+from jaxmlmc.methods.multilevel._hierarchy import BASE_PILOT, PILOT, Hierarchy, Plan, terms_of
 
 _WORTH_A_CHANGE = 0.88  # of the whole run's cost
 _TRIAL_SHARE = 0.05

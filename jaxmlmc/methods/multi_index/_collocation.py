@@ -7,16 +7,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxmlmc._errors import BudgetError
 from jaxmlmc.methods._assessment import Assessment, Part, Term
-from jaxmlmc.methods._index_sets import Index
 from jaxmlmc.methods._method import Estimate, Method, Stop
-from jaxmlmc.methods._quadrature import Differences, Place, Quadrature
-from jaxmlmc.methods._sparse_grid import Sparse, SparseGrid, moved
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multi_index._index_sets import Index
+from jaxmlmc.methods.multi_index._quadrature import Differences, Place, Quadrature
+from jaxmlmc.methods.multi_index._sparse_grid import Sparse, SparseGrid, moved
 from jaxmlmc.model._inputs import Distribution
 from jaxmlmc.model._model import Model
 from jaxmlmc.sampling._kernel import Stream
-from jaxmlmc.sampling._rules import NewNodes, variables_of
+from jaxmlmc.sampling.points._rules import NewNodes, variables_of
 from jaxmlmc.statistics._distribution import Windowed
 from jaxmlmc.statistics._tails import Tail
 
@@ -71,18 +72,14 @@ def _require_fit(work: Work) -> None:
                 f"Collocation needs inputs of a fixed shape, and {name!r} is a path or changes "
                 "with the level. Use MultilevelQMC()."
             )
-    if model.max_level == 0:
-        raise ValueError(
-            "With max_level=0 there is no second level to measure the bias by. If level 0 is the "
-            "truth, write levels=1."
-        )
+    model._require_second_level()
     if (count := sum(model._noise_sizes([0]))) > _MOST_VARIABLES:
         raise ValueError(
             f"Collocation takes up to {_MOST_VARIABLES} uncertain numbers, not {count}. Use "
             "MultilevelQMC()."
         )
     for statistic in work.ledger.statistics:
-        if any(isinstance(getattr(x, "leaf", x), Tail | Windowed) for x in statistic._leaves()):
+        if any(isinstance(leaf, Tail | Windowed) for leaf in statistic._bare_leaves()):
             raise ValueError(
                 f"{statistic!r} has a kink or a jump in the output, which quadrature rules do not "
                 "resolve. Use MultilevelQMC(), MultiIndex() or ContinuationMLMC()."
@@ -112,7 +109,7 @@ class _Run:
         self._explored = 0.0
         first = self.grid.first()
         if self._price(first) > work.remaining:
-            raise ValueError(
+            raise BudgetError(
                 f"A budget of {work.goal.budget:g} does not pay for the first points of "
                 f"Collocation, which cost {self._price(first):g}. Raise it, or use MultilevelQMC()."
             )

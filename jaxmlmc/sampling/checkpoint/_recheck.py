@@ -12,8 +12,8 @@ from jaxmlmc.model._model import BaseModel
 from jaxmlmc.model._outputs import Layout
 from jaxmlmc.sampling._kernel import Job, Stream
 from jaxmlmc.sampling._piece import Piece, joined
-from jaxmlmc.sampling._records import job_record, unpack
 from jaxmlmc.sampling._task import Batch, Task
+from jaxmlmc.sampling.checkpoint._records import job_record, unpack
 
 _SAME_OUTPUT = 1e-4  # of the range of the outputs, which leaves room for a solver's own noise
 

@@ -7,7 +7,14 @@ import numpy as np
 
 from jaxmlmc import _checks
 from jaxmlmc._table import Printable, Table
-from jaxmlmc.methods._design import Design, Problem, Search, duplicates, standardise, whole_counts
+from jaxmlmc.methods.multifidelity._design import (
+    Design,
+    Problem,
+    Search,
+    duplicates,
+    standardise,
+    whole_counts,
+)
 
 MOST_MODELS = 16
 _CHANCE = 8.0  # a χ² with one degree of freedom exceeds it once in 200 times

@@ -15,9 +15,7 @@ from jaxmlmc._errors import SampleError
 from jaxmlmc.model._external import ExternalModel
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.model._model import BaseModel, Model
-from jaxmlmc.sampling._calls import Calls, require_steady
 from jaxmlmc.sampling._kernel import Job, Stream, inputs_of, kernel_for
-from jaxmlmc.sampling._parcel import Parcel
 from jaxmlmc.sampling._piece import NO_LAYOUT, Failure, Outcome, Piece, joined, on_grid
 from jaxmlmc.sampling._runner import Runner
 from jaxmlmc.sampling._task import (
@@ -29,6 +27,8 @@ from jaxmlmc.sampling._task import (
     ranges,
     sample_error,
 )
+from jaxmlmc.sampling.workers._calls import Calls, require_steady
+from jaxmlmc.sampling.workers._parcel import Parcel
 
 Member = int | None  # None is all members of a group together
 Errand = Callable[[Any, float], Outcome]  # takes the model, and the seconds that it may go on for

@@ -2,18 +2,18 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmlmc.methods._allocation import cheapest_counts
 from jaxmlmc.methods._assessment import Term
-from jaxmlmc.methods._bias import Bias, Position, fit_bias
 from jaxmlmc.methods._method import Estimate, Stop
-from jaxmlmc.methods._rate_hints import rate_hints
+from jaxmlmc.methods._stages import hardness_of
 from jaxmlmc.methods._variances import decay, guarded_variances
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._bias import Bias, Position, fit_bias
+from jaxmlmc.methods.multilevel._rate_hints import rate_hints
 from jaxmlmc.sampling._kernel import Source, Stream
 
 BASE_PILOT, PILOT, NEW_LEVEL = 32, 20, 10
@@ -28,11 +28,7 @@ def terms_of(levels: Sequence[int], source: Source | None = None) -> list[Term]:
 def first_levels(work: Work) -> list[int]:
     """All levels of a closed hierarchy, or the three that it takes to estimate a bias."""
     model = work.model
-    if model.levels is None and model.max_level == 0:
-        raise ValueError(
-            "With max_level=0 there is no second level to measure the bias by. If level 0 is the "
-            "truth, write levels=1."
-        )
+    model._require_second_level()
     return list(range(model.levels or min(3, (model.max_level or 2) + 1)))
 
 
@@ -222,34 +218,3 @@ class Hierarchy:
             if self.is_open
             else "The distribution is too rough there to be resolved. Ask for less accuracy."
         )
-
-
-def hardness_of(work: Work, estimate: Estimate) -> np.ndarray:
-    """Σ √(V·C) for each entry. The least cost of a standard error ε is (hardness / ε)²."""
-    costs = [work.ledger.cost(term.stream) for term in estimate.terms]
-    return np.sqrt(costs) @ np.sqrt(estimate.variances)
-
-
-def affordable(
-    work: Work, estimate: Estimate, cost_of: Callable[[np.ndarray], float]
-) -> np.ndarray:
-    """The tolerance to aim for: the target, or as near to it as the remaining budget reaches.
-
-    `cost_of(tolerance)` is the further cost of meeting a tolerance.
-    """
-    assessment, goal = estimate.assessment, work.goal
-    target = goal.tolerance(assessment)
-    if math.isinf(goal.budget) or (goal.targets and cost_of(target) <= work.remaining):
-        return target
-    # With no target, each statistic aims at the same multiple of what it could reach by itself.
-    unit = assessment.each([part.max() for part in assessment.split(hardness_of(work, estimate))])
-    error = work.error(estimate)
-    if goal.targets or goal.relative:
-        unit = target if goal.targets else np.abs(assessment.value)
-    unit = np.where(unit > 0, unit, error)
-    high = float(np.max(error / np.where(unit > 0, unit, 1)))
-    low = high * math.sqrt(work.ledger.spent / goal.budget) / 100
-    while high > 1.002 * low:
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if cost_of(middle * unit) > work.remaining else (low, middle)
-    return high * unit

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxmlmc._errors import AccuracyWarning
 from jaxmlmc.model._model import BaseModel
-from jaxmlmc.sampling import _fingerprint
-from jaxmlmc.sampling._journal import Journal
 from jaxmlmc.sampling._kernel import Job
 from jaxmlmc.sampling._piece import Piece
-from jaxmlmc.sampling._recheck import SavedLane, choose_checks
-from jaxmlmc.sampling._records import job_record, piece_record, read_piece, unpack
 from jaxmlmc.sampling._task import Batch, Task
+from jaxmlmc.sampling.checkpoint import _fingerprint
+from jaxmlmc.sampling.checkpoint._journal import Journal
+from jaxmlmc.sampling.checkpoint._recheck import SavedLane, choose_checks
+from jaxmlmc.sampling.checkpoint._records import job_record, piece_record, read_piece, unpack
 
 Probe = Callable[[list[Task]], list[Batch]]
 

@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 
 from jaxmlmc.model._model import BaseModel
-from jaxmlmc.sampling._checkpoint import Checkpoint
-from jaxmlmc.sampling._evaluators import Errand, Evaluator, External
 from jaxmlmc.sampling._kernel import Job, Stream
-from jaxmlmc.sampling._order import Lane, Order
-from jaxmlmc.sampling._parcel import Letter, NotDelivered, Parcel
 from jaxmlmc.sampling._piece import NO_LAYOUT, Failure, Outcome, Piece, on_grid
 from jaxmlmc.sampling._runner import Runner
 from jaxmlmc.sampling._task import Batch, Task
-from jaxmlmc.sampling._workers import Workers, killed_its_worker, lost
+from jaxmlmc.sampling.checkpoint._checkpoint import Checkpoint
+from jaxmlmc.sampling.workers._evaluators import Errand, Evaluator, External
+from jaxmlmc.sampling.workers._order import Lane, Order
+from jaxmlmc.sampling.workers._parcel import Letter, NotDelivered, Parcel
+from jaxmlmc.sampling.workers._workers import Workers, killed_its_worker, lost
 
 # An errand of cheap samples lasts so many times the overhead of sending it.
 _WORTH, _WORTH_IF_SAVED = 40, 10

@@ -9,9 +9,12 @@ import numpy as np
 
 from jaxmlmc.methods._allocation import cheapest_counts
 from jaxmlmc.methods._assessment import Assessment
-from jaxmlmc.methods._extrapolation import Extrapolation
-from jaxmlmc.methods._hierarchy import BASE_PILOT, affordable
-from jaxmlmc.methods._index_sets import (
+from jaxmlmc.methods._method import Estimate, Method, Stop
+from jaxmlmc.methods._stages import final_tolerance, next_tolerance
+from jaxmlmc.methods._variances import guarded_variances
+from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multi_index._extrapolation import Extrapolation
+from jaxmlmc.methods.multi_index._index_sets import (
     Index,
     corners,
     first_indices,
@@ -20,9 +23,7 @@ from jaxmlmc.methods._index_sets import (
     parents,
     step,
 )
-from jaxmlmc.methods._method import Estimate, Method, Stop
-from jaxmlmc.methods._variances import guarded_variances
-from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._hierarchy import BASE_PILOT
 from jaxmlmc.sampling._kernel import Stream
 
 _DEGREES: dict[str, Callable[[Index], int] | None] = {
@@ -218,10 +219,9 @@ class _State:
         error = np.maximum(work.error(estimate), 1e-150)
         target = work.goal.tolerance(estimate.assessment)
         self._line_up(np.maximum(target, error / 2))
-        final = affordable(work, estimate, lambda tolerance: self._plan(tolerance)[1])
-        final = np.where(final > 0, final, error / 2)
+        final = final_tolerance(work, estimate, lambda tolerance: self._plan(tolerance)[1])
         self._require_progress(final)
-        stage = np.where(error > 1.3 * final, np.maximum(error / 2, 1.15 * final), final)
+        stage = next_tolerance(error, final)
         best, _ = self._plan(stage)
         allowed, fits = (x[best] for x in self._allowed(stage))
         planned = self._queue[: self._ends[best]]

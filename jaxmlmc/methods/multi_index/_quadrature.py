@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxmlmc.methods._assessment import Measure, Part, Term, raw_views
-from jaxmlmc.methods._index_sets import Index, corners
 from jaxmlmc.methods._ledger import Ledger
+from jaxmlmc.methods.multi_index._index_sets import Index, corners
 from jaxmlmc.sampling._kernel import Stream
-from jaxmlmc.sampling._rules import NewNodes, Refinement, Variables
-from jaxmlmc.statistics._base import Fit
+from jaxmlmc.sampling.points._rules import NewNodes, Refinement, Variables
+from jaxmlmc.statistics._anchor import Fit
 
 _NUDGE, _STUDIED = 1e-6, 256
 

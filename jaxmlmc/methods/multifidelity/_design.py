@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmlmc.methods._schemes import Blue, Nested, Scheme
+from jaxmlmc.methods.multifidelity._schemes import Blue, Nested, Scheme
 
 SINGULAR = 1e-9  # an eigenvalue of a correlation matrix that cannot be told from zero
 _FEW = 1e-9  # samples, in place of none, from which a group can grow again

@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from jaxmlmc.methods._bias import fit_bias
-from jaxmlmc.methods._index_sets import Index, margin, step
+from jaxmlmc.methods.multi_index._index_sets import Index, margin, step
+from jaxmlmc.methods.multilevel._bias import fit_bias
 
 _LAYERS = 4
 _SLOWEST = 0.9  # ratio

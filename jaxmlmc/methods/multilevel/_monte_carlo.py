@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxmlmc import _checks
 from jaxmlmc.methods._assessment import Term
-from jaxmlmc.methods._hierarchy import BASE_PILOT, PILOT, Hierarchy, affordable, first_levels
 from jaxmlmc.methods._method import Method
+from jaxmlmc.methods._stages import final_tolerance
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._hierarchy import BASE_PILOT, PILOT, Hierarchy, first_levels
 from jaxmlmc.sampling._kernel import Stream
 
 _PROBED, _PROBE_SHARE = 4, 0.1  # differences, and their part of the cost
@@ -62,8 +63,7 @@ def _advance(work: Work, hierarchy: Hierarchy) -> int:
             (work.extra_cost({Term.between(k).stream: count_on(k, tolerance)}), k) for k in fitting
         )
 
-    tolerance = affordable(work, estimate, lambda aim: cheapest(aim)[0])
-    tolerance = np.where(tolerance > 0, tolerance, work.error(estimate) / 2)
+    tolerance = final_tolerance(work, estimate, lambda aim: cheapest(aim)[0])
     hierarchy.require_decay(tolerance)
     cost, depth = cheapest(tolerance)
     work.expected_cost = ledger.spent + cost

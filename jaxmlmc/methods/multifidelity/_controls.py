@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxmlmc.methods._assessment import Measure, Term
-from jaxmlmc.methods._continuation import ContinuationMLMC
-from jaxmlmc.methods._hierarchy import BASE_PILOT
 from jaxmlmc.methods._ledger import Ledger
 from jaxmlmc.methods._method import Estimate, Method
-from jaxmlmc.methods._residuals import EXPLAINED, ResidualPart
 from jaxmlmc.methods._variances import guarded_variances
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multifidelity._residuals import EXPLAINED, ResidualPart
+from jaxmlmc.methods.multilevel._continuation import ContinuationMLMC
+from jaxmlmc.methods.multilevel._hierarchy import BASE_PILOT
 from jaxmlmc.sampling._kernel import Stream
-from jaxmlmc.statistics._base import Anchor, Statistic
+from jaxmlmc.statistics._anchor import Anchor
+from jaxmlmc.statistics._base import Statistic
 from jaxmlmc.statistics._moments import Mean
 
 Means = Mapping[Any, Any]

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxmlmc import _checks
 from jaxmlmc.methods._assessment import Assessment, Term
-from jaxmlmc.methods._hierarchy import Hierarchy, first_levels, terms_of
 from jaxmlmc.methods._method import Estimate, Method, Stop
 from jaxmlmc.methods._variances import guarded_variances
 from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._hierarchy import Hierarchy, first_levels, terms_of
 from jaxmlmc.model._model import Model
 from jaxmlmc.sampling._kernel import Stream
-from jaxmlmc.sampling._sobol import MOST_POINTS, Sobol
+from jaxmlmc.sampling.points._sobol import MOST_POINTS, Sobol
 
 _GAIN = 4.0  # how a doubling is hoped to divide a variance. Too much hope only takes more rounds.
 _MOST_GROWTH, _EVENTS = 8, 5

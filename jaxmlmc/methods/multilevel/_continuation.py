@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from jaxmlmc.methods._hierarchy import (
+from jaxmlmc.methods._method import Method, Stop
+from jaxmlmc.methods._stages import final_tolerance, next_tolerance
+from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._hierarchy import (
     BASE_PILOT,
     NEW_LEVEL,
     PILOT,
     Hierarchy,
     Plan,
-    affordable,
     first_levels,
     terms_of,
 )
-from jaxmlmc.methods._method import Method, Stop
-from jaxmlmc.methods._selection import better_chain
-from jaxmlmc.methods._work import Work
+from jaxmlmc.methods.multilevel._selection import better_chain
 from jaxmlmc.sampling._kernel import Stream
 
 _MOST_GROWTH = 16
@@ -60,8 +60,9 @@ class ContinuationMLMC(Method):
     def _aim(self, work: Work, hierarchy: Hierarchy) -> tuple[np.ndarray, Plan]:
         """The final tolerance, and the plan that would meet it."""
         estimate = hierarchy.estimate
-        final = affordable(work, estimate, lambda tolerance: hierarchy.plan(tolerance).extra_cost)
-        final = np.where(final > 0, final, work.error(estimate) / 2)
+        final = final_tolerance(
+            work, estimate, lambda tolerance: hierarchy.plan(tolerance).extra_cost
+        )
         hierarchy.require_decay(final)
         whole = hierarchy.plan(final)
         work.expected_cost = work.ledger.spent + whole.extra_cost
@@ -80,8 +81,7 @@ class ContinuationMLMC(Method):
     ) -> list[int]:
         """Draw for the next tolerance on the way to the final one, and return the levels used."""
         ledger, error = work.ledger, work.error(hierarchy.estimate)
-        # Halve the error while it is far off. Then stop just short, so as not to overshoot.
-        stage = np.where(error > 1.3 * final, np.maximum(error / 2, 1.15 * final), final)
+        stage = next_tolerance(error, final)
         plan = whole if np.array_equal(stage, final) else hierarchy.plan(stage)
         # Compile ahead, but not the forecast's last levels, which are the least certain.
         for level in max(plan.levels, whole.levels[:-2], key=len)[len(hierarchy.levels) :][:2]:

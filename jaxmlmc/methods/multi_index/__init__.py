@@ -1,0 +1,1 @@
+"""Several axes of refinement, by sampling and by sparse quadrature."""

@@ -1,0 +1,1 @@
+"""A few models of one quantity, and control variates."""

@@ -1,0 +1,1 @@
+"""Chains of levels: their bias, their depth, and the methods that walk them."""

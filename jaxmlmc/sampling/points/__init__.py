@@ -1,0 +1,1 @@
+"""Points that take the place of random ones."""

@@ -1,0 +1,1 @@
+"""Samples on pools and clusters, and from external simulators."""
