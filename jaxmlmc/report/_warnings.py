@@ -66,9 +66,9 @@ def _heavy_tail(estimate: Estimate) -> str | None:
     for part, own in zip(assessment.parts, suspects, strict=True):
         if own.any() and (index := _output_index(part, own)):
             return (
-                f"The output has a heavy tail, like x^-{1 / index:.1f}, so the error of "
-                f"{part.bound.statistic!r} may have no finite variance, and its error bar may be "
-                "too small. A Quantile or a Probability needs none."
+                f"In these samples the output has a heavy tail, like x^-{1 / index:.1f}. If it "
+                f"goes on so, no error bar for {part.bound.statistic!r} can be trusted. Ask for "
+                "more accuracy and see if the value holds, or use a Quantile."
             )
     shaky = (estimate.unsteadiness[0] > 2 / _SHAKY_FREEDOM) & (kurtosis > _HIGH_KURTOSIS)
     if not np.any(shaky & matters):

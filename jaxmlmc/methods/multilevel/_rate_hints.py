@@ -12,7 +12,7 @@ from jaxmlmc.statistics._moments import Mean
 
 _MOST_SAMPLES = 2**13
 _CLEAR = 4.5  # standard errors
-_SLOW_VARIANCES = 0.75  # a rate
+_FASTEST_HINT, _SLOW_VARIANCES, _SLOW_BIAS = 0.72, 0.8, 0.5  # rates
 
 
 def rate_hints(ledger: Ledger, steps: Sequence[Stream], variances: np.ndarray) -> np.ndarray:
@@ -30,8 +30,9 @@ def rate_hints(ledger: Ledger, steps: Sequence[Stream], variances: np.ndarray) -
         own = bound.layout.take(rates[:, None], leaf.of).ravel()[bound.points.rows(leaf)]
         # The mean's own fit has this evidence already.
         of_means.append(own * np.nan if isinstance(bound.statistic, Mean) else own)
-    by_mean, slowest = np.minimum(0.9 * np.concatenate(of_means), 1), -np.log2(decay(variances))
-    by_variance = np.where(slowest < _SLOW_VARIANCES, 0.6, np.nan)
+    # Coarse levels converge more slowly than the limit, so a hint is never a hopeful one.
+    by_mean = np.minimum(0.9 * np.concatenate(of_means), _FASTEST_HINT)
+    by_variance = np.where(-np.log2(decay(variances)) < _SLOW_VARIANCES, _SLOW_BIAS, np.nan)
     return np.where(np.isnan(by_mean), by_variance, by_mean)
 
 
