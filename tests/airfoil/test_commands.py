@@ -104,3 +104,11 @@ def test_the_pareto_model_takes_the_incidence_from_the_design(formula):
     samples = ml.sample(model, 0, plan=(2000,), design=jnp.append(jnp.zeros(10), 1.5))
     assert ml.Mean(of="cl")(samples) == pytest.approx(1.5, abs=0.02)
     assert ml.Std(of="cl")(samples) == pytest.approx(0.5 / 5**0.5, abs=0.015)
+
+
+def test_a_tail_measure_starts_from_the_optimum_of_mean_plus_std(formula):
+    options = {"key": 0, "levels": 1, "budget": 8000}
+    found = airfoil.robust_design(airfoil.naca("0012"), ml.CVaR(0.9), **options)
+    assert found.search.history[0].x.any()
+    assert 6000 < found.search.cost <= 8000
+    assert 0.55 < 50 * (found.section.upper + found.section.lower)[256] < 0.8

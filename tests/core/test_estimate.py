@@ -206,3 +206,15 @@ def test_importing_is_light_and_changes_no_setting():
         "assert not heavy & set(sys.modules), heavy & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_budget_that_buys_nothing_has_an_error_of_its_own():
+    with pytest.raises(ml.BudgetError, match="Raise it"):
+        ml.estimate(call(), ml.Mean(), key=0, budget=3)
+
+
+def test_a_formula_moves_to_another_output():
+    model = toy(lambda level, x, design: {"a": x["x"], "b": 5 + 2 * x["x"]}, levels=1)
+    risk = ml.Mean(of="a") + 2 * ml.Std(of="a")
+    result = ml.estimate(model, {"a": risk, "b": risk.on("b")}, key=0, rmse=0.1)
+    assert result.value["b"] == pytest.approx(5 + 2 * result.value["a"])

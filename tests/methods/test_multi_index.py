@@ -86,3 +86,9 @@ def test_misfits_are_explained():
         ml.estimate(call(), ml.Mean(), key=0, rmse=1, method=ml.MultiIndex())
     with pytest.raises(ValueError, match="total-degree"):
         ml.MultiIndex("sparse")
+
+
+def test_the_first_mixed_differences_meet_the_tail():
+    result = ml.estimate(PRODUCT, ml.CVaR(0.9), key=0, rmse=0.05, method=ml.MultiIndex())
+    assert within(result, 3.7549833)
+    assert {row.level: row.samples for row in result.levels}[1, 1] >= 20

@@ -165,3 +165,15 @@ def test_wrong_known_means_are_refused():
     for means in ([0.5], {}, {0: "a half"}, {1.5: 0.5}):
         with pytest.raises(ValueError, match="mean"):
             ml.ControlVariates(means)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_an_event_that_the_truth_has_not_yet_shown_is_waited_for(method, hold_target):
+    hold_target(EVENT, ml.Mean(), stats.norm.sf(2.3), 2e-3, method, keys=10)
+
+
+EVENT = toy(
+    lambda level, inputs, design: inputs["x"] + 0.5 * (1 - level) * (2 + inputs["e"]) > 2.3,
+    levels=2,
+    cost=lambda level: 30.0**level,
+)
