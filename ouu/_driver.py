@@ -190,7 +190,12 @@ def optimize(
         objective=label(asked.objectives[0]),
         method=repr(method),
         failures=tuple(oracle.failures),
-        warnings=(*misses, *found.warnings, *describe_failures(oracle, placement.point)),
+        warnings=(
+            *misses,
+            *found.warnings,
+            *describe_failures(oracle, placement.point),
+            *oracle.response.warnings,
+        ),
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import jaxmlmc as ml
 from ouu._budget import Budget, Exhausted
 from ouu._problem import Problem
+from ouu._response import Response
 from ouu._result import Failure
 from ouu._space import Space
 
@@ -51,6 +52,7 @@ class Oracle:
         patience: The share of the sampling loss down to which it pays to go on in this stage.
         weights: Turn several objectives into the one row that a method sees.
         offsets: Correct the constraints' rows to agree with a more accurate estimate.
+        response: Whether the design has shown any effect.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class Oracle:
         self.plan: ml.Result | None = None
         self.scale, self.seconds, self._measured_cost = 1.0, 0.0, 0.0
         self.uses_slopes = False
+        self.response = Response()
 
     @property
     def is_equality(self) -> np.ndarray:
@@ -215,6 +218,7 @@ class Oracle:
                 exact = problem.function_slopes(self.space, points[k])
                 gradients[k] = problem.sign[:, None] * self._slopes(means, exact)
                 gradient_errors[k] = self._slopes(noise, {})
+        self.response.observe((self.stage, self.scale), points, values, gradients)
         for k, failure in failures.items():
             if trusted and k == 0:
                 raise (

@@ -1,6 +1,7 @@
 """Between the user's design, a pytree in any units, and the plain vectors that methods move."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax
@@ -15,6 +16,19 @@ def _is_row(node: Any) -> bool:
     if is_list and all(isinstance(x, numbers.Number) for x in node):
         return True
     return is_list and all(_is_row(x) and len(x) == len(node[0]) for x in node)
+
+
+def _warn_of_pairs(bounds: Any) -> None:
+    """SciPy's list of one pair a variable looks like (lower, upper) if there are two variables."""
+    is_scipy_style = isinstance(bounds, list) and all(
+        isinstance(pair, tuple) and [np.ndim(x) for x in pair] == [0, 0] for pair in bounds
+    )
+    if is_scipy_style and bounds[0][1] != bounds[1][0]:
+        warnings.warn(
+            f"bounds={bounds!r} is read as (all lower bounds, all upper bounds). If so, write it "
+            "as a tuple. If it holds one pair a variable, pass bounds=tuple(zip(*pairs)).",
+            stacklevel=8,
+        )
 
 
 class Space:
@@ -111,8 +125,10 @@ class Space:
         if not is_sequence or len(bounds) != 2:
             raise ValueError(
                 "bounds must be one pair (lower, upper), each side a number, None, or shaped like "
-                f"x0, not {bounds!r}."
+                f"x0, not {bounds!r}. For a list with one pair a variable, pass "
+                "bounds=tuple(zip(*pairs))."
             )
+        _warn_of_pairs(bounds)
         lower = self._spread("The lower bound", bounds[0], -np.inf)
         upper = self._spread("The upper bound", bounds[1], np.inf)
         for k in np.flatnonzero(lower > upper)[:1]:

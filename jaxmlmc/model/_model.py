@@ -143,7 +143,8 @@ class Model(BaseModel):
             if not isinstance(given, Input):
                 raise TypeError(
                     f"The input {name!r} must be a distribution such as jaxmlmc.Normal(), not "
-                    f"{given!r}. A fixed value belongs in the design or in simulate itself."
+                    f"{given!r}. A fixed value belongs in the design or in simulate itself. For "
+                    "another distribution, apply its inverse CDF to a Uniform() in simulate."
                 )
         self.simulate, self.inputs, self.coarse = simulate, dict(inputs), coarse
         self.full_precision = full_precision

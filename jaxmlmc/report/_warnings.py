@@ -11,6 +11,7 @@ from jaxmlmc.methods._work import Work
 from jaxmlmc.statistics._moments import highest_order
 
 _SHAKY_FREEDOM, _HIGH_KURTOSIS = 50, 100
+_FEW_STEPS, _WELL_SEEN = 16, 4096  # of float32, and the samples to look at
 
 
 def describe_misses(work: Work, estimate: Estimate, stopped: str | None) -> list[str]:
@@ -46,6 +47,8 @@ def describe_doubts(work: Work, estimate: Estimate) -> Iterator[str]:
             f"All {drawn:,} samples for {ledger.statistics[index]!r} gave the same output. An "
             f"event rarer than about {3 / estimate.counts.max():.1g} would not have been seen."
         )
+    if doubt := _lost_in_rounding(work, estimate):
+        yield doubt
     for part in assessment.parts:
         is_zero = not (part.value.any() or part.measure(estimate.terms[0]).variance.any())
         if part.bound.statistic._is_gradient and is_zero:
@@ -55,6 +58,28 @@ def describe_doubts(work: Work, estimate: Estimate) -> Iterator[str]:
             )
     if estimate.noise is None and not assessment.doubts and (doubt := _heavy_tail(estimate)):
         yield doubt
+
+
+def _lost_in_rounding(work: Work, estimate: Estimate) -> str | None:
+    """An output that spans a few steps of float32, each larger than the target."""
+    ledger, assessment = work.ledger, estimate.assessment
+    pile = ledger.piles.get(estimate.terms[0].stream)
+    if pile is None or not pile.pieces or pile.raw.dtype != np.float32:
+        return None
+    tolerances = assessment.split(work.goal.tolerance(assessment))
+    for part, tolerance in zip(assessment.parts, tolerances, strict=True):
+        layout = part.bound.layout
+        for name in {layout.resolve(leaf.of) for leaf in part.bound.leaves} & ledger.random_outputs:
+            output = layout.take(pile.raw[0, :, :_WELL_SEEN], name)
+            step = np.spacing(np.abs(output).max(axis=-1))
+            is_coarse = 0 < tolerance.max() < step.min()
+            if is_coarse and np.all(np.ptp(output, axis=-1) < _FEW_STEPS * step):
+                return (
+                    f"In float32 the output moves in steps of {step.max():.2g}, which hides its "
+                    "spread. Subtract its constant part in the model, or call "
+                    "jax.config.update('jax_enable_x64', True) first."
+                )
+    return None
 
 
 def _heavy_tail(estimate: Estimate) -> str | None:

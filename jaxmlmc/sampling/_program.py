@@ -15,7 +15,7 @@ from jaxmlmc.model._external import NO_GRADIENT_REMEDY
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.model._model import BaseModel, CoupledModel
 from jaxmlmc.model._outputs import Layout, Name, by_name
-from jaxmlmc.sampling import _blocks, _random
+from jaxmlmc.sampling import _blocks, _mistakes, _random
 
 Group = tuple[Level, ...]
 
@@ -104,22 +104,13 @@ class Program:
                 self.layout.require_same(Layout.of(output), self.group[0], level)
             return [jnp.asarray(x, float) for output in outputs for x in by_name(output).values()]
 
-        try:
-            return jax.make_jaxpr(evaluate)(inputs, design)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise TypeError(
-                f"JAX cannot trace the model on level {self.group[0]}: it uses an input or the "
-                "design as a plain Python or NumPy value. Use jax.numpy, with jnp.where in place "
-                "of `if`, or wrap the function in ExternalModel. JAX says: "
-                + str(error).splitlines()[0]
-            ) from error
-        except KeyError as error:
-            error.add_note(f"The model's inputs are {list(inputs[0])}.")
-            raise
-        except TypeError as error:
-            if design is None and "NoneType" in str(error):
-                error.add_note("The design is None. If the model needs one, pass design=...")
-            raise
+        def trace() -> Any:
+            # JAX would answer a function that it has seen from its cache.
+            return jax.make_jaxpr(functools.partial(evaluate))(inputs, design)
+
+        function = getattr(self.model, "simulate", None) or getattr(self.model, "sample_pair", None)
+        with _mistakes.explained(function, self.group[0], list(inputs[0]), design):
+            return _mistakes.trace_without_own_noise(trace, function)
 
     def _with_gradients(
         self, traced: Any, inputs: Any, design: Any, names: tuple[Name, ...]

@@ -119,6 +119,11 @@ def test_float32_with_a_large_offset(float32):
     assert within(result, 1)
 
 
+def test_a_spread_that_float32_cannot_hold_is_named(float32):
+    with pytest.warns(ml.AccuracyWarning, match="jax_enable_x64"):
+        ml.estimate(shifted_normal(), ml.Std(), key=0, design=(1e6, 0.03), rmse=1e-3)
+
+
 def test_the_same_key_repeats_and_a_second_run_compiles_nothing():
     model = toy(lambda level, inputs, design: design * inputs["x"] + 0.1 * level, levels=3)
     statistics = lambda: {"risk": ml.CVaR(0.9), "spread": ml.Std()}  # noqa: E731

@@ -113,11 +113,29 @@ def test_nan_names_the_level_the_sample_and_its_inputs():
         (lambda level, inputs, design: (inputs["x"], 1.0), "flat dict"),
         (lambda level, inputs, design: None, "NoneType"),
         (lambda level, inputs, design: design[0], "pass design="),
+        (lambda inputs, level, design: inputs["x"], r"order \(level, inputs, design\)"),
+        (jax.jit(lambda level, inputs, design: jnp.ones(2**level).sum()), "Leave jax.jit"),
+        (jax.jit(lambda level, inputs, design: sum(range(level))), "Leave jax.jit"),
+        (lambda level, inputs, design: inputs["x"] + np.random.randn(), "from NumPy"),
+        (lambda level, inputs, design: np.random.default_rng().normal(size=3), "from NumPy"),
     ],
 )
 def test_mistakes_in_a_simulator_are_explained(simulate, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ml.sample(toy(simulate), 0, (2, 2))
+
+
+def test_an_input_taken_as_an_attribute_is_explained():
+    with pytest.raises(AttributeError, match=r"Write \['x'\]"):
+        ml.sample(toy(lambda level, inputs, design: inputs.x), 0, (2,))
+
+
+def test_a_simulator_may_build_its_constants_from_a_seeded_generator():
+    def simulate(level, inputs, design):
+        return jax.nn.relu(np.random.default_rng(1).random(3))
+
+    found = ml.Mean()(ml.sample(toy(simulate), 0, (2,)))
+    assert found == pytest.approx(np.random.default_rng(1).random(3))
 
 
 @pytest.mark.parametrize("plan", [100, (), (0, 0), (5, -1), (2.5,), (1, 1, 1)])

@@ -293,3 +293,18 @@ def test_a_checkpoint_resumes_without_repeating_a_sample(method, tmp_path):
 def test_bad_arguments(bowl, change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ouu.minimize(**{"model": bowl, "objective": BOWL, "x0": START, "key": 0, **change})
+
+
+def test_scipy_style_bounds_on_two_variables_are_pointed_out(bowl):
+    with pytest.warns(UserWarning, match="one pair a variable") as caught:
+        ouu.minimize(bowl, BOWL, START, key=0, tol=0.1, bounds=[(-1, 0), (1, 2)])
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "method", [ouu.TrustRegion(), ouu.CMAES(), ouu.GradientDescent()], ids=repr
+)
+def test_a_model_that_ignores_its_design_is_pointed_out(method):
+    model = ml.Model(lambda level, inputs, design: inputs["x"], {"x": ml.Normal()}, levels=1)
+    with pytest.warns(ml.AccuracyWarning, match="design had no effect"):
+        ouu.minimize(model, ml.Mean(), START, key=0, tol=0.1, bounds=(-1, 1), method=method)
