@@ -98,7 +98,7 @@ def test_cost_grows_as_the_inverse_square_of_the_target(statistic):
     scale = 1 if statistic == ml.Mean() else 4
     costs = [
         np.mean([ml.estimate(call(), statistic, key=k, rmse=scale * rmse).cost for k in range(3)])
-        for rmse in (0.03, 0.003)
+        for rmse in (0.01, 0.001)  # Above these, the guards on the error bar weigh in.
     ]
     assert np.log10(costs[1] / costs[0]) == pytest.approx(2, abs=0.25)
 

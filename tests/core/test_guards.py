@@ -37,7 +37,7 @@ def test_one_difference_that_cancels_does_not_end_the_bias():
 
 def test_the_shape_of_a_tail_is_found():
     units = np.random.default_rng(0).random((200, 4000))
-    assert np.median(fit_tail(units**-0.4, 4000).shape) == pytest.approx(0.4, abs=0.06)
+    assert 0.4 <= np.median(fit_tail(units**-0.4, 4000).shape) < 0.5  # Centring raises it a little.
     assert np.median(fit_tail(units, 4000).shape) < 0.05
 
 

@@ -84,7 +84,8 @@ def test_an_unreachable_target_ends_with_its_cause(method):
 
     missed(normal(), "out of reach", rmse=1e-9)
     assert missed(normal(), "budget", rmse=1e-3, budget=500).cost <= 500
-    assert missed(CAPPED, "max_level", rmse=0.01).bias == pytest.approx(0.3, abs=0.25)
+    # The bias is 0.25, and two differences leave its rate in doubt.
+    assert 0.25 <= missed(CAPPED, "max_level", rmse=0.01).bias < 0.75
     missed(DRIFTING, "do not decay|out of reach", rmse=0.05)
 
 
