@@ -68,7 +68,7 @@ def design(seed, effort):
         found = airfoil.compare({name: section}, RISKS, **options)[name]
         cells = (f"{found.value[r] / COUNT:.1f} ± {found.rmse[r] / COUNT:.1f}" for r in RISKS)
         rows.append([name, method, f"{cost:,.0f}" if cost else "", *cells, str(found.failures)])
-        print(*rows[-1], sep=" | ", flush=True)
+        print(*rows[-1], f"({time.process_time():.0f} s)", sep=" | ", flush=True)
 
     check("Start", "", start)
     check("Drag at Mach 0.75", "L-BFGS-B", airfoil.deterministic_design(start).section)

@@ -27,7 +27,8 @@ for source in wheels/*.whl "git+file://$checkout"; do
     venv/bin/jaxmlmc yaw --json
     venv/bin/jaxmlmc analyse samples.csv --statistic mean --rmse 0.1 --json
     venv/bin/jaxmlmc airfoil solve naca0012 --mach 0.8 --alpha 1.25 --level 0 --json
-    for command in estimate design; do venv/bin/jaxmlmc airfoil "$command" --help > /dev/null; done
+    venv/bin/jaxmlmc airfoil design naca2412 --level 0 --budget 300 --rmse 0.002 -o shape.dat --json
+    venv/bin/jaxmlmc airfoil estimate shape.dat --alpha 1 --level 0 --cd-rmse 0.001 --plot cp.png
     venv/bin/mypy typed.py | tee types.txt
     grep -q 'tuple\[.*int, \.\.\.\]' types.txt
     grep -q 'bool' types.txt
