@@ -185,12 +185,17 @@ class Quantile(Tail):
         return 0.15 * self._uneven_slope(totals, tangents, anchor) / self._locate(totals, anchor)[1]
 
     def _retune(self, anchor: Anchor, raw: Raw, fit: Fit) -> Anchor:
-        reach = min(3.5 * fit.errors(self._enough)[:4].max(), 0.9 * self._nearer)
-        tails = [self._tail + reach, self._tail, self._tail - reach]
+        noise = fit.errors(self._enough)[:4].max()
+        reach, far = (min(k * noise, 0.9 * self._nearer) for k in (3.5, 5.5))
+        tails = [self._tail + x for x in (far, reach, 0, -reach, -far)]
         unclear = ~np.isnan(raw.atoms).all(axis=1) | (fit.mass * fit.count < 20)
-        low, middle, high = self._raw_quantiles(raw, tails, self._enough, unclear)
-        at_rim = self._is_atom(raw, low) | self._is_atom(raw, middle) | self._is_atom(raw, high)
+        lowest, low, middle, high, highest = self._raw_quantiles(raw, tails, self._enough, unclear)
+        inside_atom = self._is_atom(raw, middle)
+        at_rim = self._is_atom(raw, low) | inside_atom | self._is_atom(raw, high)
         rise = np.where(at_rim, np.maximum(high - middle, middle - low), (high - low) / 8) * unclear
+        # Inside an atom the error is zero and the run ends, so that finding needs firmer proof.
+        far_rise = np.maximum(highest - middle, middle - lowest) * inside_atom
+        rise = np.maximum(rise, far_rise * reach / max(far, 1e-12))
         # The density rests on the samples in the window, and a lucky high one would stop the run.
         inside = np.maximum(fit.mass * fit.count, 1)
         guarded = (inside >= 10) * anchor.scale / fit.mass * (1 + inside**-0.5)
