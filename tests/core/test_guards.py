@@ -1,8 +1,10 @@
 """The guards on an error bar: the bias fit, and the variance of tails not yet seen."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
-from known import toy
+from known import call, toy, within
 
 import jaxmlmc as ml
 from jaxmlmc.methods._heavy_tails import fit_tail
@@ -58,3 +60,22 @@ def test_an_infinite_variance_is_warned_of_and_a_light_tail_is_not():
 
     assert warned(1 / 1.5, 0.1) >= 12
     assert warned(0.1, 0.002) == 0
+
+
+def test_a_pilot_with_too_many_zeros_does_not_end_inside_the_atom():
+    # 44 % of the payoffs are zero, but 31 of this key's first 45.
+    result = ml.estimate(call(), ml.Quantile(0.45), key=13, rmse=0.003)
+    assert within(result, 0.0464162)
+
+
+@pytest.mark.parametrize(("rate", "rmse", "hint"), [(1, 0.003, np.nan), (0.5, 0.02, 0.5)])
+def test_slow_variances_hint_at_a_slow_bias_unless_it_is_clearly_fast(
+    rate, rmse, hint, monkeypatch
+):
+    def simulate(level, x, design):
+        return x["x"] + 0.5 * 2.0 ** (-rate * level) + 0.5 * 2.0 ** (-level / 4) * x["e"]
+
+    spy = mock.Mock(wraps=fit_bias)
+    monkeypatch.setattr("jaxmlmc.methods.multilevel._hierarchy.fit_bias", spy)
+    ml.estimate(toy(simulate), ml.Mean(), key=0, rmse=rmse)
+    np.testing.assert_equal(spy.call_args.args[-1], [hint])

@@ -84,7 +84,8 @@ class Hierarchy:
     @functools.cached_property
     def _bias(self) -> Bias:
         steps = [term.stream for term in self._step_terms]
-        hints = rate_hints(self.work.ledger, steps, self._steps)
+        means = np.real([self.assessment.measure(term).mean for term in self._step_terms])
+        hints = rate_hints(self.work.ledger, steps, means, self._steps)
         return fit_bias(self.pairs, *self._differences, self._positions(), hints)
 
     def bias(self, level: int) -> np.ndarray:

@@ -15,16 +15,18 @@ _CLEAR = 4.5  # standard errors
 _FASTEST_HINT, _SLOW_VARIANCES, _SLOW_BIAS = 0.72, 0.8, 0.5  # rates
 
 
-def rate_hints(ledger: Ledger, steps: Sequence[Stream], variances: np.ndarray) -> np.ndarray:
-    """For each entry, or NaN. `steps` are differences of consecutive levels, with these variances.
+def rate_hints(
+    ledger: Ledger, steps: Sequence[Stream], means: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """For each entry, or NaN. `steps` are differences of consecutive levels, with these moments.
 
     A tail or a high moment converges, as a rule, like the plain mean of its output. Failing that,
-    slowly falling variances mean jumps, and the bias of a jump may fall just as slowly.
+    slowly falling variances mean jumps, and the bias of a jump may fall just as slowly, unless its
+    differences clearly show otherwise.
     """
     if len(steps) < 3:
         return np.full(variances.shape[1], np.nan)
-    raws = (ledger.piles[stream].raw[..., :_MOST_SAMPLES] for stream in steps)
-    rates, of_means = _mean_rates([(fine - coarse).astype(float) for fine, coarse in raws]), []
+    rates, of_means = _output_rates(ledger, steps), []
     for bound in ledger.bounds:
         leaf = bound.leaves[0]
         own = bound.layout.take(rates[:, None], leaf.of).ravel()[bound.points.rows(leaf)]
@@ -32,14 +34,23 @@ def rate_hints(ledger: Ledger, steps: Sequence[Stream], variances: np.ndarray) -
         of_means.append(own * np.nan if isinstance(bound.statistic, Mean) else own)
     # Coarse levels converge more slowly than the limit, so a hint is never a hopeful one.
     by_mean = np.minimum(0.9 * np.concatenate(of_means), _FASTEST_HINT)
-    by_variance = np.where(-np.log2(decay(variances)) < _SLOW_VARIANCES, _SLOW_BIAS, np.nan)
-    return np.where(np.isnan(by_mean), by_variance, by_mean)
+    counts = np.array([ledger.count(stream) for stream in steps])
+    is_fast = _clear_rates(means, np.sqrt(variances / counts[:, None])) > _FASTEST_HINT
+    may_be_slow = (-np.log2(decay(variances)) < _SLOW_VARIANCES) & ~is_fast
+    return np.where(np.isnan(by_mean), np.where(may_be_slow, _SLOW_BIAS, np.nan), by_mean)
 
 
-def _mean_rates(differences: Sequence[np.ndarray]) -> np.ndarray:
-    """For each row, from the last three differences in a row that are clear and fall steadily."""
+def _output_rates(ledger: Ledger, steps: Sequence[Stream]) -> np.ndarray:
+    """The rate of each output row's mean."""
+    raws = (ledger.piles[stream].raw[..., :_MOST_SAMPLES] for stream in steps)
+    differences = [(fine - coarse).astype(float) for fine, coarse in raws]
     means = np.array([x.mean(axis=1) for x in differences])
     errors = np.array([x.std(axis=1) / np.sqrt(x.shape[1] - 1) for x in differences])
+    return _clear_rates(means, errors)
+
+
+def _clear_rates(means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """For each column, from the last three clear differences in a row that fall steadily."""
     clear = np.where(np.abs(means) > _CLEAR * errors, means, np.nan)
     with np.errstate(invalid="ignore"):
         falls = np.log2(clear[:-1] / clear[1:])
