@@ -1,7 +1,8 @@
 """Sobol points, scrambled independently for each replicate, each group of levels and each key.
 
 The scramble is a hash that acts like Owen's nested one: each binary digit is flipped by a function
-of the digits before it (Laine and Karras, 2011; Burley, 2020). Every point is exactly uniform.
+of the digits before it (Laine and Karras, 2011; Burley, 2020), with the constants of Vegdahl
+("Building a Better LK Hash", 2021). Every point is exactly uniform.
 """
 
 import dataclasses
