@@ -132,7 +132,7 @@ class Hierarchy:
         finest = self.work.model._finest
         return min(_DEEPEST if finest is None else finest, self.levels[-1] + _LOOK_AHEAD)
 
-    def _bias_ahead(self, tolerance: np.ndarray, level: int) -> np.ndarray:
+    def bias_ahead(self, tolerance: np.ndarray, level: int) -> np.ndarray:
         """The bias to expect once this tolerance is met. Where the level differences are lost in
         their noise, the bias is only a bound, which more samples lower as surely as more levels."""
         smoothing = np.minimum(self.assessment.smoothing_error, 0.3 * tolerance)
@@ -158,7 +158,7 @@ class Hierarchy:
 
         Where the bias leaves no room, there is no use in much less noise than bias.
         """
-        bias = self._bias_ahead(tolerance, level)
+        bias = self.bias_ahead(tolerance, level)
         fits = bias <= 0.95 * tolerance
         allowed = self.work.goal.allowed_std(tolerance, bias, self.estimate.freedom)
         return np.where(fits, 0.997 * allowed, 0.15 * bias), bool(fits.all())
@@ -184,7 +184,7 @@ class Hierarchy:
         best = None
         for level in range(top, self.deepest + 1):
             if level < self.deepest and np.any(
-                self._bias_ahead(tolerance, level) > 0.95 * tolerance
+                self.bias_ahead(tolerance, level) > 0.95 * tolerance
             ):
                 continue
             plan = self.plan_to(level, tolerance)

@@ -13,6 +13,7 @@ from jaxmlmc.methods.multilevel._hierarchy import BASE_PILOT, PILOT, Hierarchy, 
 from jaxmlmc.sampling._kernel import Stream
 
 _PROBED, _PROBE_SHARE = 4, 0.1  # differences, and their part of the cost
+_MOST_AT_STAKE = 12  # times the cost of the run on the level at hand
 
 
 class MonteCarlo(Method):
@@ -69,11 +70,10 @@ def _advance(work: Work, hierarchy: Hierarchy) -> int:
     work.expected_cost = ledger.spent + cost
     if level >= 5 or depth == level:
         work.require_reachable(cost)
-    # A forecast of much deeper levels is what the probes are to check, so it sets no allowance.
-    at_hand = (
-        2 * ledger.cost(stream) * np.max(estimate.variances[0] / np.maximum(tolerance, 1e-150) ** 2)
-    )
-    if hierarchy.is_open and (probes := _probes(hierarchy, tolerance, min(cost, at_hand))):
+    # A forecast of much deeper levels is what the probes are to check, so it counts only so far.
+    count_here = np.max(estimate.variances[0] / np.maximum(tolerance, 1e-150) ** 2)
+    at_stake = min(cost, _MOST_AT_STAKE * ledger.cost(stream) * count_here)
+    if hierarchy.is_open and (probes := _probes(hierarchy, tolerance, at_stake)):
         work.draw(probes)
         return level
     if depth > level:

@@ -131,13 +131,12 @@ def _plan(hierarchy: Hierarchy, estimate: Estimate, replicates: int) -> np.ndarr
     costs = np.array([work.ledger.cost(stream) for stream in streams])
     left = work.remaining
     _require_progress(hierarchy, estimate, unit, may_deepen, float(counts @ costs[: top + 1]))
-    # A window's smoothing error follows the noise down by itself.
-    bias = estimate.level_bias + np.minimum(estimate.assessment.smoothing_error, 0.3 * unit)
 
     def load(bias: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return goal.error(bias, np.sqrt(np.maximum(variance, 0)), estimate.freedom) / unit
 
     aim, most = max(float((error / unit).max()) / _STEP, 1.0), _MOST_GROWTH * counts
+    bias = hierarchy.bias_ahead(unit, top)
     while True:
         total = parts.sum(axis=0)
         now = load(bias, total)
@@ -146,9 +145,9 @@ def _plan(hierarchy: Hierarchy, estimate: Estimate, replicates: int) -> np.ndarr
         after, prices = load(bias, total - parts * (1 - 1 / _GAIN)), counts * costs[: top + 1]
         fits = (prices <= left) & (counts < MOST_POINTS * replicates)
         if may_deepen:
-            deeper = bias - estimate.level_bias + hierarchy.bias(top + 1)
-            after = np.vstack([after, load(deeper, total)])
-            # The new level will need points of its own, though fewer than the one below.
+            # The new level brings noise and needs points of its own, though fewer than the last.
+            deeper = load(hierarchy.bias_ahead(unit, top + 1), total + parts[-1] / 2)
+            after = np.vstack([after, deeper])
             prices = np.append(prices, max(replicates, counts[-1] / 3) * costs[-1])
             fits = np.append(fits, prices[-1] <= left)
         if not fits.any():
