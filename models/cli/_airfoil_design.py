@@ -11,6 +11,7 @@ from ._output import print_json, print_table, save_plot, tell
 from ._spelling import spelling
 
 _METHODS = {"gradient": "GradientDescent", "cmaes": "CMAES", "trust-region": "TrustRegion"}
+_CHECK_ROUNDS, _CHECK_SECONDS = 2, 120.0  # for each section
 
 
 def register(commands: Subparsers) -> None:
@@ -127,27 +128,47 @@ def _design(args: argparse.Namespace) -> None:
 
     # The check flies the file as it was written.
     sections = {"start": start, "deterministic": single.section, "robust": airfoil.load(output)}
-    checks = airfoil.compare(
-        sections,
-        risk,
-        key=check_key,
-        mach=mach,
-        lift=lift,
-        levels=args.level + 2,
-        rmse=args.rmse,
-        max_time=200.0,
-        on_failure="skip",
-    )
-    rows = {
-        name: {"thickness": float(sections[name].thickness)}
-        | {field: getattr(check, field) for field in ("value", "rmse", "converged", "failures")}
-        for name, check in checks.items()
-    }
+    rows = _check(args, sections, check_key)
     _report(args, rows, output, robust)
     if args.plot:
         with working("Sweeping the Mach number for the plot"):
             figure = airfoil.plot_designs(sections, mach=mach, lift=lift, level=args.level + 1)
         save_plot(figure, args.plot)
+
+
+def _check(args: argparse.Namespace, sections: dict[str, Any], key: Any) -> dict[str, Any]:
+    """The check goes by budget. A robust shape has drag only at rare Mach numbers, and a short run
+    that met none of them would stop at once, on too low a value and too small an error."""
+    from .. import airfoil
+
+    rows: dict[str, Any] = {}
+    rough, budget = sections, 500 + 60 * 5.0 ** (args.level + 1)
+    for _ in range(_CHECK_ROUNDS):
+        checks = airfoil.compare(
+            rough,
+            args.risk.statistic(),
+            key=key,
+            mach=(args.mach[0], args.mach[1]),
+            lift=args.lift,
+            levels=args.level + 2,
+            budget=budget,
+            max_time=_CHECK_SECONDS,
+            on_failure="skip",
+        )
+        for name, check in checks.items():
+            rows[name] = {
+                "thickness": float(sections[name].thickness),
+                "value": check.value,
+                "rmse": check.rmse,
+                "converged": bool(check.rmse <= args.rmse),
+                "failures": check.failures,
+            }
+        rough = {name: sections[name] for name in checks if not rows[name]["converged"]}
+        if not rough:
+            return rows
+        budget *= min(1.3 * (max(rows[name]["rmse"] for name in rough) / args.rmse) ** 2, 100)
+    tell(f"the check missed --rmse for {', '.join(rough)}. Ask for less accuracy.", kind="warning")
+    return rows
 
 
 def _report(args: argparse.Namespace, rows: dict[str, Any], output: Path, robust: Any) -> None:

@@ -11,7 +11,8 @@ import pytest
 import jaxmlmc as ml
 from jaxmlmc_models import airfoil
 from jaxmlmc_models.airfoil import _design, _models, _plots
-from jaxmlmc_models.cli import main
+from jaxmlmc_models.cli import _airfoil_design, main
+from jaxmlmc_models.cli._spelling import spelling
 
 
 @pytest.fixture
@@ -112,3 +113,16 @@ def test_a_tail_measure_starts_from_the_optimum_of_mean_plus_std(formula):
     assert found.search.history[0].x.any()
     assert 6000 < found.search.cost <= 8000
     assert 0.55 < 50 * (found.section.upper + found.section.lower)[256] < 0.8
+
+
+@pytest.mark.filterwarnings("ignore::jaxmlmc.AccuracyWarning")
+def test_the_check_meets_the_rare_mach_numbers_that_have_drag(monkeypatch):
+    def solve(section, mach, *, lift, level):
+        return SimpleNamespace(cd=1e-4 * mach + 0.005 * (mach > 0.793))
+
+    monkeypatch.setattr(_models, "solve", solve)
+    args = SimpleNamespace(risk=spelling("mean"), mach=(0.7, 0.8), lift=0.5, level=1, rmse=3e-4)
+    truth = 0.75e-4 + 0.005 * (3 * 0.07**2 - 2 * 0.07**3)
+    for key in range(4):
+        row = _airfoil_design._check(args, {"robust": airfoil.naca("0012")}, key)["robust"]
+        assert abs(row["value"] - truth) < 4 * row["rmse"]
