@@ -139,7 +139,8 @@ def compare(
     """`risk` of each section's trimmed drag, at the same Mach numbers for all.
 
     To judge a design, give a key that its optimizer did not have, and one more level. Other
-    options, of which `rmse` or `budget` is needed, go to `jaxmlmc.estimate`.
+    options, of which `rmse` or `budget` is needed, go to `jaxmlmc.estimate`. Prefer a `budget` of
+    2,000 or more: a loose `rmse` may be met before the rare Mach numbers with drag have come.
     """
     model = trimmed_drag(next(iter(sections.values())), mach, lift, levels=levels)
     return {
