@@ -110,7 +110,7 @@ def compare(stores: list[SampleStore], names: list[Any] | None, plan: SamplePlan
         alive = {id(store.job): k for k, store in enumerate(stores) if k not in failures}
         wanted = {term.stream: int(min(count, most)) for term, count in counts.items()}
         tasks = [task for k in alive.values() for task in stores[k].requests(wanted)]
-        if not tasks:
+        if not tasks and all(states[k].estimate for k in alive.values()):
             break
         tasks.sort(key=lambda task: -np.sum(task.stream.group[0]))
         for task, chunk in stores[0].runner.run(tasks):
@@ -121,7 +121,7 @@ def compare(stores: list[SampleStore], names: list[Any] | None, plan: SamplePlan
                 failures.setdefault(index, error)
         for index in (k for k in alive.values() if k not in failures):
             linearizer = method._linearizer(stores[index].job.design)
-            found = _measured_estimate(states[index], list(counts), linearizer)
+            found = _measured_estimate(states[index], counts, linearizer)
             if isinstance(found, Exception):
                 failures[index] = found
             else:
@@ -130,11 +130,12 @@ def compare(stores: list[SampleStore], names: list[Any] | None, plan: SamplePlan
 
 
 def _measured_estimate(
-    state: EstimatorState, terms: list[Term], linearizer: Linearizer
+    state: EstimatorState, counts: dict[Term, int], linearizer: Linearizer
 ) -> Estimate | Exception:
     """The estimate with its sample variances, or why there is none."""
-    store = state.store
-    if any(store.count(term.stream) < state.least_count for term in terms):
+    store, terms = state.store, list(counts)
+    # A plan may ask for a single sample, which gives a mean and no error.
+    if any(store.count(term.stream) < min(state.least_count, n) for term, n in counts.items()):
         return ValueError("Too few samples are left on a level. Give the plan more.")
     leaves = (leaf for statistic in store.statistics for leaf in statistic._bare_leaves())
     if all(isinstance(leaf, Moment) for leaf in leaves):

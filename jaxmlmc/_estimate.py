@@ -61,6 +61,7 @@ def estimate(
         TypeError: If `model`, `statistic` or `method` is not one.
         SampleError: If the model fails on a sample that is not to be skipped.
         BudgetError: If `budget` or `max_time` ends the run before a first estimate.
+        KeyboardInterrupt: After Ctrl-C. Its `result` is the estimate so far, or None.
 
     Examples:
         A cheap level and the truth, whose mean is 1:

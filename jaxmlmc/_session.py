@@ -1,10 +1,10 @@
 """Many estimates of one model, on one set of workers and one checkpoint."""
 
-import functools
 from collections.abc import Sequence
 from typing import Self
 
 from jaxmlmc._arguments import Statistics, Target, read_goal, read_method, read_statistics
+from jaxmlmc._common.interrupts import attach_result
 from jaxmlmc._common.progress import ProgressBar
 from jaxmlmc._common.types import Design, Executor, Key, OnFailure, ShowProgress, StrPath
 from jaxmlmc._comparison import Comparison, compare
@@ -16,7 +16,7 @@ from jaxmlmc.methods.core._store import SampleStore
 from jaxmlmc.model._model import BaseModel, require_model
 from jaxmlmc.report._progress import show_progress
 from jaxmlmc.report._result import Result
-from jaxmlmc.report._summarise import make_result
+from jaxmlmc.report._summarise import make_result, result_so_far
 from jaxmlmc.sampling._kernel import Job
 from jaxmlmc.sampling._open import open_runner
 from jaxmlmc.statistics._base import Statistic
@@ -118,15 +118,25 @@ class Session:
             ValueError: If an argument is out of range, or the statistic is undefined.
             SampleError: If the model fails on a sample that is not to be skipped.
             BudgetError: If `budget` or `max_time` ends the run before a first estimate.
+            KeyboardInterrupt: After Ctrl-C. Its `result` is the estimate so far, or None.
         """
         names, statistics = read_statistics(statistic)
         goal = read_goal(names, rmse, tol, confidence, budget, relative, max_time)
         method = read_method(method)
         store = self._store(statistics, key, design, method)
+        latest = EstimatorState.start(store, goal)
+
+        def watch(state: EstimatorState) -> None:
+            nonlocal latest
+            latest = state
+            show_progress(bar, state)
+
         with ProgressBar("Sampling", progress) as bar:
             try:
-                state = EstimatorState.start(store, goal)
-                outcome = run(method, state, functools.partial(show_progress, bar))
+                outcome = run(method, latest, watch)
+            except KeyboardInterrupt as interrupt:
+                attach_result(interrupt, result_so_far(latest, names, method, confidence))
+                raise
             finally:
                 self.cost += store.spent
         return make_result(outcome, names, method, confidence)

@@ -21,7 +21,7 @@ class Status(enum.StrEnum):
         STALLED: More work brought no progress.
         INFEASIBLE: No design was found that meets the constraints.
         UNBOUNDED: The objective seems to have no bound.
-        STOPPED: A callback ended the run.
+        STOPPED: A callback or Ctrl-C ended the run.
         NOT_RECORDED: The run did not converge, and was loaded from a file that does not say why.
     """
 

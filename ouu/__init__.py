@@ -8,7 +8,7 @@ from ouu.report._records import Iteration
 from ouu.report._result import Front, Result
 from ouu.solvers._cmaes import CMAES
 from ouu.solvers._gradient_descent import GradientDescent
-from ouu.solvers.trust_region._method import TrustRegion
+from ouu.solvers._trust_region import TrustRegion
 
 __all__ = [
     "CMAES",

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from jaxmlmc._common import checks
+from jaxmlmc._common.interrupts import attach_result
 from jaxmlmc._common.types import ArrayLike, Design, Key, OnFailure, ShowProgress, StrPath
 from ouu._driver import optimize
 from ouu._run import Arguments, open_run, warn
@@ -32,13 +33,15 @@ def minimize(
     scale: ArrayLike | Design | None = None,
     on_failure: OnFailure = "raise",
     estimator: EstimationMethod | None = None,
+    integer: ArrayLike | Design | None = None,
 ) -> Result:
     """Find the design at which a statistic of a model's output is least.
 
     The search compares designs on common random numbers. It begins with few samples, and takes more
-    whenever their noise hides what is left to gain. The design that it ends at is moved to the safe
-    side of the constraints, and is estimated once more from fresh samples. The optimum is a local
-    one, although `CMAES` looks more widely than the other methods.
+    whenever their noise hides what is left to gain. It goes on until a fresh start on fresh samples
+    gains less than `tol`. The design is then moved to the safe side of the constraints, and is
+    estimated once more. The optimum is a local one, although `CMAES` looks more widely than the
+    other methods.
 
     A run that does not converge, or finds no feasible design, returns its best design and gives a
     `jaxmlmc.AccuracyWarning` that says why. The result's `status` says so too.
@@ -47,22 +50,25 @@ def minimize(
         model: A model of `jaxmlmc`, whose function takes the design as its last argument.
         objective: A statistic such as `CVaR(0.9)`, or a plain function of the design. Its value
             must be one number.
-        x0: The start: an array or a pytree. A list of numbers counts as an array.
+        x0: The start: an array or a pytree, such as an Equinox or Flax module. A list of numbers
+            counts as an array. Leaves that are not numbers stay fixed.
         key: An int or a JAX key. If the model gives its costs, and there is no `max_time`, the same
             key gives the same result.
         bounds: The pair (lower, upper). Each side is a number, None, or shaped like `x0`. A
             variable whose bounds are equal stays fixed.
         constraints: A list of `Constraint`.
         method: `TrustRegion()`, `GradientDescent()` or `CMAES()`. None picks `TrustRegion()` for up
-            to 5 variables, and beyond that `GradientDescent()` if the model has derivatives.
-            Without them it picks `TrustRegion()` for up to 40 variables, and else `CMAES()`.
+            to 5 variables, and beyond that `GradientDescent()` if the model has derivatives, with
+            stochastic steps above 200 variables. Without them it picks `TrustRegion()` for up to
+            100 variables, and else `CMAES()`, as it does for integers.
         tol: How far above the optimum the objective may end, and the RMSE of its reported value.
             With neither `tol` nor `budget`, that RMSE is a hundredth of one sample's spread.
         budget: The most to spend, final estimate included, in the model's cost units. Without
             `tol` it asks for the best design at that cost.
         max_time: The most seconds to take. A batch of samples under way is finished.
         executor: Where samples run, as in `jaxmlmc.estimate`.
-        checkpoint: A file that keeps every evaluation. The same call resumes from it.
+        checkpoint: A file that keeps every evaluation. The same call resumes from it, and one with
+            a larger `budget` or a tighter `tol` goes on from where the last ended.
         callback: Gets an `Iteration` after each step. If it returns True, the search stops.
         progress: Whether to show a progress bar. "auto" does on a terminal and in Jupyter.
         scale: How far each variable may have to move: a number, or shaped like `x0`. By default it
@@ -70,6 +76,7 @@ def minimize(
         on_failure: What a failed sample does: "raise" rejects its design, "retry" tries it again
             first, and "skip" leaves the sample out.
         estimator: A method of `jaxmlmc`, such as `MLBLUE()`, to plan the samples with.
+        integer: Marks the variables that take whole values: True, or booleans shaped like `x0`.
 
     Returns:
         The design, with estimates of the objective and of each constraint there.
@@ -81,6 +88,7 @@ def minimize(
             does not pay for the first few samples.
         jaxmlmc.SampleError: If the model fails at `x0` and at every start tried near it, or at all
             designs that the search could fall back on.
+        KeyboardInterrupt: After Ctrl-C. Its `result` holds the best design so far, or is None.
 
     Examples:
         The mean of (x − Z)² is least where x is the mean of Z:
@@ -117,6 +125,7 @@ def minimize(
         scale=scale,
         on_failure=on_failure,
         estimator=estimator,
+        integer=integer,
     )
     return _solve(objective, 1.0, tol, arguments)
 
@@ -140,6 +149,7 @@ def maximize(
     scale: ArrayLike | Design | None = None,
     on_failure: OnFailure = "raise",
     estimator: EstimationMethod | None = None,
+    integer: ArrayLike | Design | None = None,
 ) -> Result:
     """Find the design at which a statistic of a model's output is greatest.
 
@@ -164,6 +174,7 @@ def maximize(
         on_failure: What a failed sample does: "raise" rejects its design, "retry" tries it again
             first, and "skip" leaves the sample out.
         estimator: A method of `jaxmlmc`, such as `MLBLUE()`, to plan the samples with.
+        integer: Marks the variables that take whole values: True, or booleans shaped like `x0`.
 
     Returns:
         The design, with estimates of the objective and of each constraint there.
@@ -175,6 +186,7 @@ def maximize(
             does not pay for the first few samples.
         jaxmlmc.SampleError: If the model fails at `x0` and at every start tried near it, or at all
             designs that the search could fall back on.
+        KeyboardInterrupt: After Ctrl-C. Its `result` holds the best design so far, or is None.
 
     Examples:
         The price that earns most, if demand falls from about 10 by one unit for each unit of price:
@@ -205,6 +217,7 @@ def maximize(
         scale=scale,
         on_failure=on_failure,
         estimator=estimator,
+        integer=integer,
     )
     return _solve(objective, -1.0, tol, arguments)
 
@@ -214,7 +227,13 @@ def _solve(objective: Quantity, sign: float, tol: float | None, arguments: Argum
         raise TypeError("There must be one objective. Add them up, or use ouu.pareto for several.")
     if tol is not None:
         tol = checks.positive("tol", tol)
-    with open_run([objective], [sign], arguments) as run:
-        result = optimize(run, tol)
+    run = None
+    try:
+        with open_run([objective], [sign], arguments, tol) as run:
+            result = optimize(run)
+    except KeyboardInterrupt as interrupt:
+        if run is None:  # The pilot's estimate is not what the caller has asked for.
+            attach_result(interrupt, None)
+        raise
     warn(result.warnings)
     return result

@@ -29,6 +29,7 @@ def plain(value: Any, *, by_name: bool = False) -> Any:
     finite None. With `by_name`, named tuples and other pytree classes become dicts as well, and all
     keys become text.
     """
+    value = _without_key_type(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         value = value.tolist()
     if isinstance(value, enum.Enum):
@@ -47,11 +48,23 @@ def plain(value: Any, *, by_name: bool = False) -> Any:
         return {str(key): item for key, item in items.items()} if by_name else items
     if isinstance(value, list | tuple):
         return [plain(item, by_name=by_name) for item in value]
+    return _name_of(value) if callable(value) else value
+
+
+def _without_key_type(value: Any) -> Any:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return jax.random.key_data(value)
     return value
+
+
+def _name_of(function: Any) -> str:
+    """What stands for a function in a design, such as a network's activation."""
+    return str(getattr(function, "__name__", type(function).__name__))
 
 
 def encode(value: Any, records: Records) -> Any:
     """`value` in JSON's types, from which `decode` rebuilds it to its last digit."""
+    value = _without_key_type(value)
     if isinstance(value, np.ndarray | jax.Array):
         items = encode(np.ravel(value).tolist(), records)
         return {"$array": {"dtype": value.dtype.name, "shape": list(value.shape), "items": items}}
@@ -77,6 +90,8 @@ def encode(value: Any, records: Records) -> Any:
         return [encode(item, records) for item in value]
     if isinstance(value, tuple):
         return {"$tuple": [encode(item, records) for item in value]}
+    if callable(value):
+        return _name_of(value)
     raise TypeError(f"A result that holds {value!r} cannot be saved. Name statistics by text.")
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmlmc._common.designs import freeze, without_fixed
 from jaxmlmc.model._inputs import Input, Level
 from jaxmlmc.model._model import CostFunction, Model, Simulator, require_three_arguments
 from jaxmlmc.model._outputs import Name
@@ -121,7 +122,7 @@ class ExternalModel(Model):
         """For each output named in `sizes`, its derivative as (its size, the design's size)."""
         assert self.gradient is not None
         structure: Any
-        leaves, structure = jax.tree.flatten(design)
+        leaves, structure = jax.tree.flatten(without_fixed(freeze(design)))
         given = self.gradient(level, inputs, design)
 
         def jacobian(name: Name, size: int) -> np.ndarray:

@@ -1,11 +1,13 @@
 """From a finished run to the `Result` that the user sees."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmlmc._common.designs import without_fixed
 from jaxmlmc._errors import BudgetError
 from jaxmlmc._status import Status
 from jaxmlmc.methods.core._estimate import Estimate
@@ -47,7 +49,7 @@ class Shaper:
         shaped = (
             x.reshape(array.shape[:-1] + leaf.shape) for x, leaf in zip(pieces, leaves, strict=True)
         )
-        return jax.tree.unflatten(structure, map(_unwrapped, shaped))
+        return without_fixed(jax.tree.unflatten(structure, map(_unwrapped, shaped)))
 
 
 def _unwrapped(array: np.ndarray) -> Any:
@@ -124,6 +126,22 @@ def make_result(
         ),
         status=_status(state, estimate, stopped),
     )
+
+
+def result_so_far(
+    state: EstimatorState, names: Sequence[Any] | None, method: Method, confidence: float
+) -> Result | None:
+    """The last whole round of a run that was interrupted, or None if there was none."""
+    stop = Stop(Status.STOPPED, "The run was interrupted.")
+    try:
+        result = make_result(Outcome(state, stop), names, method, confidence)
+    except ValueError:
+        return None
+    if not result.converged:
+        return result
+    # The loop had not yet accepted this estimate, whatever its error bar says.
+    warnings = (str(stop), *result.warnings)
+    return dataclasses.replace(result, converged=False, status=stop.status, warnings=warnings)
 
 
 def _status(state: EstimatorState, estimate: Estimate, stopped: Stop | None) -> Status:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmlmc._common.designs import freeze
 from jaxmlmc.model._model import BaseModel
 from jaxmlmc.model._outputs import Layout, Name
 from jaxmlmc.sampling import _random
@@ -28,7 +29,10 @@ class Source(Protocol):
 
     @property
     def replicates(self) -> int:
-        """Sample i belongs to replicate i mod this. Replicates are independent of each other."""
+        """Sample i belongs to replicate i mod this. Replicates are independent of each other.
+
+        With 0, errors are worked out as if all samples were.
+        """
 
     def noise(
         self, model: BaseModel, group: Group, words: tuple[int, int], start: int, count: int
@@ -50,7 +54,7 @@ class Job:
 
     Attributes:
         words: The key, as two words of 32 bits.
-        design: With NumPy arrays as its leaves.
+        design: Frozen, with NumPy arrays as its leaves.
         settings: The caller's JAX settings.
         differentiate: The outputs whose gradient by the design is wanted.
     """
@@ -66,6 +70,7 @@ class Job:
     ) -> "Job":
         """`precision` is the type of the design's floats, by default JAX's."""
         settings, words = Settings.current(), _random.key_words(key)
+        design = freeze(design)
         leaves = jax.tree.leaves(design)
         if any(isinstance(x, jax.core.Tracer) for x in (words, *leaves)):
             raise TypeError(
@@ -77,11 +82,6 @@ class Job:
 
         def to_host(leaf: Any) -> np.ndarray:
             array = np.asarray(leaf)
-            if array.dtype.kind not in "biufc":
-                raise TypeError(
-                    f"The design may hold only numbers and arrays, not {leaf!r}. Let simulate "
-                    "close over settings of other types."
-                )
             if differentiate or array.dtype.kind == "f":
                 return array.astype(precision or settings.dtype)
             return array.astype(jax.dtypes.canonicalize_dtype(array.dtype))

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
+from jaxmlmc._common.designs import thaw
 from jaxmlmc.model._external import NO_GRADIENT_REMEDY
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.model._model import BaseModel, CoupledModel
@@ -122,7 +123,7 @@ class Program:
         def evaluate(inputs: Any, design: Any) -> list[Array]:
             explained = _mistakes.explained(function, self.group[0], list(inputs[0]), design)
             with explained, self._settings.applied_to_model():
-                outputs = self.model._evaluate(self.group, inputs, design)
+                outputs = self.model._evaluate(self.group, inputs, thaw(design))
             layout = Layout.of(outputs[0])
             for level, output in zip(self.group[1:], outputs[1:], strict=True):
                 layout.require_same(Layout.of(output), self.group[0], level)

@@ -16,6 +16,7 @@ from jaxmlmc.sampling._devices import Devices, kernel_on
 from jaxmlmc.sampling._kernel import Job, Stream
 from jaxmlmc.sampling._task import Task, evaluate, ranges, with_error
 from jaxmlmc.sampling._watch import watch_of
+from jaxmlmc.sampling.checkpoint._checkpoint import Checkpoint
 
 # A long request of cheap samples is cut into tasks of several kernel calls, so that handing out
 # tasks takes little of the time. Where it is cut decides the order of its sums.
@@ -37,6 +38,9 @@ class Runner(Protocol):
     @property
     def workers(self) -> int:
         """How many samples or blocks of samples are evaluated at the same time."""
+
+    @property
+    def checkpoint(self) -> Checkpoint | None: ...
 
     def refresh(self) -> None:
         """Take up any edits to the model. Call it before each estimate."""
@@ -79,6 +83,7 @@ class LocalRunner:
     """The `Runner` of a JAX model on this process's threads or devices, without a checkpoint."""
 
     can_redraw = True
+    checkpoint = None
 
     def __init__(self, model: BaseModel, devices: Devices = ()) -> None:
         self.model = model

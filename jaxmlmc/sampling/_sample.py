@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxmlmc._common import checks
+from jaxmlmc._common.designs import freeze
 from jaxmlmc._common.types import Design, Key
 from jaxmlmc.model._model import BaseModel, require_model
 from jaxmlmc.model._outputs import Layout, Name
@@ -71,7 +72,8 @@ def sample(model: BaseModel, key: Key, plan: Sequence[int], design: Design = Non
         settings = Settings.current()
         with settings.applied(), traced_anew():
             drawn = [
-                _traced(model, group, words, n, design, settings) for group, n in counts.items()
+                _traced(model, group, words, n, freeze(design), settings)
+                for group, n in counts.items()
             ]
     else:
         drawn = _compiled(model, Job.create(key, design, (), model._design_dtype), counts)

@@ -26,7 +26,7 @@ from jaxmlmc.statistics._protocol import ErrorTerms, Evaluable, WeightedOutputs
 Quantity = Literal["value", "std_error", "level_variances"]
 
 # One leaf's fine and coarse outputs on each level. The base level has no coarse ones.
-_Pairs = list[tuple[Array, Array | None]]
+Pairs = list[tuple[Array, Array | None]]
 
 
 def evaluate(statistic: Evaluable, samples: Samples, quantity: Quantity) -> Any:
@@ -85,7 +85,7 @@ def _warn_if_short(statistic: Evaluable, samples: Samples, needed: int) -> None:
 
 def _require_range(statistic: Evaluable, samples: Samples) -> None:
     with jax.enable_x64(True):
-        points, outputs = _spread(statistic, samples)
+        points, outputs = spread_over_points(statistic, samples)
     for leaf, pairs in zip(statistic._leaves(), outputs, strict=True):
         members = [np.asarray(member) for member in jax.tree.leaves(pairs)]
         require_range(leaf, np.concatenate(members, axis=1), points.thetas(leaf))
@@ -95,7 +95,7 @@ def _counts(samples: Samples) -> list[int]:
     return [count for count in samples.plan if count]
 
 
-def _spread(statistic: Evaluable, samples: Samples) -> tuple[Points, list[_Pairs]]:
+def spread_over_points(statistic: Evaluable, samples: Samples) -> tuple[Points, list[Pairs]]:
     """The statistic's points, and each leaf's outputs, of shape (points, samples)."""
     levels = [level for level, fine in enumerate(samples.fine) if fine is not None]
     layout = Layout.of(samples.fine[levels[0]], 1)
@@ -113,7 +113,7 @@ def _spread(statistic: Evaluable, samples: Samples) -> tuple[Points, list[_Pairs
     ]
 
 
-def _with_limited_derivatives(leaf: Evaluable, pairs: _Pairs, quantity: Quantity) -> _Pairs:
+def _with_limited_derivatives(leaf: Evaluable, pairs: Pairs, quantity: Quantity) -> Pairs:
     """The outputs, made to refuse the derivatives that would come out wrong."""
     if not leaf._is_counted:
         return pairs
@@ -128,7 +128,7 @@ def _with_limited_derivatives(leaf: Evaluable, pairs: _Pairs, quantity: Quantity
 def _compute(statistic: Evaluable, samples: Samples, quantity: Quantity) -> tuple[Array, Array]:
     """The quantity, and at each point the count that the base level needs for it."""
     leaves, counts = statistic._leaves(), _counts(samples)
-    points, outputs = _spread(statistic, samples)
+    points, outputs = spread_over_points(statistic, samples)
     outputs = [
         _with_limited_derivatives(leaf, pairs, quantity)
         for leaf, pairs in zip(leaves, outputs, strict=True)
@@ -157,7 +157,7 @@ def _compute(statistic: Evaluable, samples: Samples, quantity: Quantity) -> tupl
 _compute_eagerly = jax.jit(_compute, static_argnums=(0, 2))
 
 
-def _members(pairs: _Pairs, weights: list[Array]) -> list[WeightedOutputs]:
+def _members(pairs: Pairs, weights: list[Array]) -> list[WeightedOutputs]:
     members = []
     for (fine, coarse), weight in zip(pairs, weights, strict=True):
         members.append(WeightedOutputs(1.0, fine, weight / jnp.sum(weight)))
@@ -166,14 +166,14 @@ def _members(pairs: _Pairs, weights: list[Array]) -> list[WeightedOutputs]:
     return members
 
 
-def _unless_failed(value: Array, pairs: _Pairs) -> Array:
+def _unless_failed(value: Array, pairs: Pairs) -> Array:
     """NaN if an output is not finite, which sorting and counting would hide."""
     is_finite = jnp.stack([jnp.isfinite(q).all() for q in jax.tree.leaves(pairs)]).all()
     return value * jnp.where(is_finite, 1.0, jnp.nan)
 
 
 def _value(
-    statistic: Evaluable, weights: list[Array], outputs: list[_Pairs], thetas: list[Array]
+    statistic: Evaluable, weights: list[Array], outputs: list[Pairs], thetas: list[Array]
 ) -> Array:
     """The value at one point. `weights` run over levels, and the other two lists over leaves."""
     values = {}
@@ -183,7 +183,7 @@ def _value(
 
 
 def _level_variances(
-    statistic: Evaluable, weights: list[Array], outputs: list[_Pairs], thetas: list[Array]
+    statistic: Evaluable, weights: list[Array], outputs: list[Pairs], thetas: list[Array]
 ) -> tuple[Array, Array]:
     """At one point, each level's variance of a sample's influence, and the base count needed."""
     leaves = statistic._leaves()

@@ -12,12 +12,12 @@ from ouu._pareto._initial_front import InitialFront
 from ouu._pareto._members import Member, record_front, stack_designs, weighted_tol
 from ouu._pareto._spreading import spread
 from ouu._run import Run
-from ouu.problem._iterate import Iterate, Resolution
+from ouu.problem._iterate import Iterate
 from ouu.report._result import Front
 from ouu.report._stops import Halt, Stop, summarize
 from ouu.sampling._estimator import ANY_ERROR
 from ouu.sampling._sample_average import SampleAverage
-from ouu.sampling._sample_sizes import SampleSizeControl
+from ouu.sampling._targets import Targets
 from ouu.validation._failures import failure_warnings
 from ouu.validation._final_estimate import FinalEstimate, estimate_afresh
 from ouu.validation._margins import move_to_margins
@@ -79,17 +79,16 @@ def _validate_all(
 def _validate(run: Run, member: Member, tols: np.ndarray | None, key: int) -> FinalEstimate:
     """Move a member to its margins, and estimate it afresh."""
     average, budget = run.average.weighted(member.weights), run.average.budget
-    tol = weighted_tol(tols, member.weights)
-    control = SampleSizeControl(average, tol, run.stage_length, Resolution())
+    wanted = Targets(average, weighted_tol(tols, member.weights))
     iterate = _as_iterate(average, member)
-    control.observe(iterate)
-    placement = move_to_margins(average, control, iterate, 0.65)
+    wanted.observe(iterate)
+    placement = move_to_margins(average, wanted, iterate, 0.65)
 
     targets = None
-    if not control.fills_budget:
+    if not wanted.fills_budget:
         if tols is None:  # A hundredth of one sample's spread.
             tols = member.objective_errors * np.sqrt(average.samples.count) / 100
-        targets = control.statistic_targets(iterate)
+        targets = wanted.for_statistics(iterate)
         for k, objective_tol in enumerate(tols):
             if k in targets:
                 targets[k] = float(objective_tol) or ANY_ERROR
@@ -133,7 +132,7 @@ def _front(
     if stop is not None:
         stop = stop.after("The search did not converge, and this is the best front so far.")
     shortfall = next((each.shortfall for each in kept if each.shortfall is not None), None)
-    status, reasons = summarize(stop, shortfall, kept[0].infeasibility)
+    status, reasons = summarize(stop, shortfall, kept[0].infeasibility(average.budget.shortage()))
     cautions = [warning for each in kept for warning in each.warnings]
     return Front(
         x=stack_designs(average.space, [each.point for each in kept]),

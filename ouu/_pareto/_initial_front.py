@@ -1,6 +1,5 @@
 """A first Pareto front, from local searches on weighted sums of the objectives."""
 
-import dataclasses
 import itertools
 
 import numpy as np
@@ -9,9 +8,10 @@ import jaxmlmc as ml
 from ouu._pareto._members import Member, is_feasible, objectives_of, record_front, weighted_tol
 from ouu._run import Run
 from ouu._search import Search
-from ouu.problem._iterate import Iterate, Resolution
+from ouu.problem._iterate import Iterate
 from ouu.report._stops import Stop
 from ouu.sampling._sample_sizes import FINE_LOSS_SHARE, SampleSizeControl
+from ouu.sampling._targets import Targets
 
 _ASIDE = 0.001  # the others' weight at an objective's end, which keeps it from being dominated
 _USUAL_SAMPLES = 1000  # for each design, with neither tol nor budget
@@ -33,7 +33,7 @@ class InitialFront:
         self._tols = tols
         self._size = size
         self._objective_count = len(run.asked.objectives)
-        self._resolution = Resolution()  # Each search goes on from that of the last.
+        self._tolerance = 0.0  # Each search goes on from that of the last.
         self.members: tuple[Member, ...] = ()
         self.extents = np.ones(self._objective_count)
         self.stop: Stop | None = None
@@ -73,21 +73,23 @@ class InitialFront:
 
         weighted = average.weighted(weights)
         with average.budget.portion(min(2 / self._size, 0.5)):
-            tol = weighted_tol(self._tols, weights)
-            control = SampleSizeControl(weighted, tol, run.stage_length, self._resolution)
-            search = Search(weighted, run.method, control, run.start, self._announce)
+            targets = Targets(weighted, weighted_tol(self._tols, weights))
+            control = SampleSizeControl(weighted, targets, run.stage_length)
+            search = Search(weighted, run.method, run.start, self._announce)
             start = Member(run.start, probes.values[0], probes.errors[0], weights, search.best())
             self.members = (start,)
             record_front(run, self.members)
             while True:
                 try:
-                    search.run()
+                    search.run(control)
                     break
                 except ml.SampleError as error:
-                    search.retreat(error)
+                    search.retreat(control, error)
             iterate = search.best()
-        self.stop = control.shortfall
-        self._resolution = dataclasses.replace(control.resolution, loss_share=FINE_LOSS_SHARE)
+        self.stop = targets.shortfall
+        if targets.tol is not None and 3 * iterate.sampling_loss > 1.5 * targets.tol:
+            self.stop = average.budget.shortage()
+        self._tolerance = targets.tolerance
         self._fix_samples(pilot_cost)
 
         middle = self._evaluate(iterate.point, weights, iterate) or start
@@ -104,7 +106,7 @@ class InitialFront:
                 affordable = samples.point_cost * _USUAL_SAMPLES / samples.count
             else:
                 affordable = budget.cost_left(1.0) / (3 * self._size * self._run.stage_length)
-            samples.resize_by(min(max(affordable, pilot_cost) / samples.point_cost, 1))
+            samples.resize(min(max(affordable, pilot_cost), samples.point_cost))
         samples.correct(0.0)  # The corrections held near the middle only.
 
     def _find_end(self, objective: int, middle: Member) -> None:
@@ -150,16 +152,17 @@ class InitialFront:
         else:
             tols = np.minimum(self._tols, _TOLERANCE * self.extents)
         weighted = self._average.weighted(weights)
-        control = SampleSizeControl(weighted, float(weights @ tols), 1, self._resolution, share=0.9)
-        search = Search(weighted, self._run.method, control, start, self._announce)
+        targets = Targets(weighted, float(weights @ tols), self._tolerance)
+        control = SampleSizeControl(weighted, targets, 1, FINE_LOSS_SHARE, share=0.9)
+        search = Search(weighted, self._run.method, start, self._announce)
         try:
             with self._average.budget.portion(fraction):
-                search.run(may_refine=False)
+                search.run(control, may_refine=False)
         except ml.SampleError as error:
             self._average.reject(start, error)
             return None
         finally:
-            self._resolution = control.resolution
+            self._tolerance = targets.tolerance
         iterate = search.best()
         self.stop = self.stop or search.stop
         found = self._evaluate(iterate.point, weights, iterate)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmlmc._common.designs import thaw
 from ouu._run import Run
 from ouu.problem._iterate import Iterate
 from ouu.problem._rows import violations
@@ -58,7 +59,7 @@ def is_feasible(average: SampleAverage, member: Member) -> bool:
 def stack_designs(space: Space, points: Sequence[np.ndarray]) -> Any:
     """The designs as one pytree with a row for each."""
     designs = [space.design(point) for point in points]
-    return jax.tree.map(lambda *rows: np.stack(rows), *designs)
+    return thaw(jax.tree.map(lambda *rows: np.stack(rows), *designs))
 
 
 def record_front(run: Run, members: Sequence[Member]) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 from ouu._pareto._members import Member, is_feasible, objectives_of
 from ouu.problem._rows import violations
 from ouu.sampling._sample_average import SampleAverage
+from ouu.solvers._algebra import norms
 from ouu.solvers._cma_library import cma_options, quiet
-from ouu.solvers._local import norms
 
 _REFERENCE = 10.0  # the front spans 0 to 1, and a far corner keeps its ends in place
 _STALLED = 1e-3  # a gain in hypervolume

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmlmc._common.designs import thaw
 from ouu.problem._problem import Problem
 from ouu.problem._rows import Rows
 from ouu.problem._space import Space
@@ -41,7 +42,7 @@ class FunctionGradients:
         function = self._functions[index]
         design = jax.tree.map(jnp.asarray, space.design(point))
         try:
-            jacobian = jax.jacrev(lambda x: jnp.asarray(function(x), float))(design)
+            jacobian = jax.jacrev(lambda x: jnp.asarray(function(thaw(x)), float))(design)
             return space.point_gradients(jacobian, self._sizes[index])
         except (TypeError, ValueError, AttributeError, IndexError):
             self._untraceable.add(index)
@@ -52,10 +53,11 @@ def _central_differences(
     function: Callable[[Any], Any], space: Space, point: np.ndarray
 ) -> np.ndarray:
     columns = []
-    for axis, move in enumerate(space.precision ** (1 / 3) * np.eye(space.size)):
+    for axis, step in enumerate(space.precision ** (1 / 3) * space.sizes(point)):
+        move = step * (np.arange(space.size) == axis)
         ahead = space.clip(point + move)
         behind = space.clip(point - move)
-        high = np.ravel(function(space.design(ahead))).astype(float)
-        low = np.ravel(function(space.design(behind))).astype(float)
+        high = np.ravel(function(space.user_design(ahead))).astype(float)
+        low = np.ravel(function(space.user_design(behind))).astype(float)
         columns.append((high - low) / (ahead - behind)[axis])
     return np.nan_to_num(np.stack(columns, axis=1), posinf=0.0, neginf=0.0)

@@ -15,7 +15,9 @@ class Iterate:
         multipliers: Of the constraints' rows: what a unit of each is worth in the objective.
         settled: Whether no more is to be gained on these samples. The driver then draws better
             ones, which begins a new stage, or it ends the search.
-        sampling_loss: The loss in the objective to expect from trusting these samples.
+        sampling_loss: The loss in the objective to expect from trusting these samples, if
+            they were independent.
+        stage_gain: What was to be gained on these samples, if the solver knows.
     """
 
     point: np.ndarray
@@ -25,6 +27,7 @@ class Iterate:
     multipliers: np.ndarray
     settled: bool = False
     sampling_loss: float = 0.0
+    stage_gain: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +37,12 @@ class Resolution:
     Attributes:
         tolerance: The loss in the objective that the user accepts.
         loss_share: The share of the sampling loss down to which it pays to go on.
+        is_thorough: Whether to make sure that nothing is left, at a few times the cost.
     """
 
     tolerance: float = 0.0
     loss_share: float = 0.5
+    is_thorough: bool = False
 
     def least_gain(self, sampling_loss: float) -> float:
         """The least gain worth pursuing, given the loss that sampling noise causes anyway."""

@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from jaxmlmc._common import checks
+from jaxmlmc._common.designs import freeze, is_module, thaw
 from ouu.problem._space import DesignLayout, Space
 
 _USERS_FRAME = 8  # the depth of the call to `minimize`, as seen from `_warn_of_pairs`
 
 
-def read_space(x0: Any, bounds: Any, scale: Any) -> Space:
-    given, structure = jax.tree.flatten(x0, is_leaf=_is_nested_list)
+def read_space(x0: Any, bounds: Any, scale: Any, integer: Any) -> Space:
+    with_arrays = jax.tree.map(_as_array, x0, is_leaf=lambda x: _is_nested_list(x) or is_module(x))
+    given, structure = jax.tree.flatten(freeze(with_arrays, flags=True))
     leaves = [checks.array("x0", leaf) for leaf in given]
     layout = DesignLayout(structure, tuple(leaf.shape for leaf in leaves))
     start = np.concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
@@ -23,6 +25,9 @@ def read_space(x0: Any, bounds: Any, scale: Any) -> Space:
 
     lower, upper = _read_bounds(layout, bounds)
     _require_within(layout, start, lower, upper)
+    is_integer = _read_integer(layout, integer, start)
+    lower = np.where(is_integer, np.ceil(lower), lower)
+    upper = np.where(is_integer, np.floor(upper), upper)
     start = np.clip(start, lower, upper)
     is_free = lower < upper
     if not is_free.any():
@@ -44,8 +49,29 @@ def read_space(x0: Any, bounds: Any, scale: Any) -> Space:
         is_free=is_free,
         scale=np.where(is_guessed, guess, widths),
         is_guessed=is_guessed,
+        is_integer=is_integer[is_free],
         precision=float(np.finfo(jax.dtypes.canonicalize_dtype(float)).eps),
     )
+
+
+def _read_integer(layout: DesignLayout, integer: Any, start: np.ndarray) -> np.ndarray:
+    marks = jax.tree.leaves(integer)
+    if not all(np.asarray(mark).dtype == bool for mark in marks):
+        raise ValueError(
+            f"integer must be True, or booleans shaped like x0, not {integer!r}. It marks the "
+            "variables that take whole values, and does not list their places."
+        )
+    as_numbers = jax.tree.map(lambda mark: np.asarray(mark, float), integer)
+    is_integer = _broadcast(layout, "integer", as_numbers, 0.0) > 0
+    is_fraction = is_integer & (start != np.round(start))
+    if is_fraction.any():
+        k = int(np.argmax(is_fraction))
+        raise ValueError(f"{layout.name(k)} = {start[k]:g} is marked as integer. Round it.")
+    return is_integer
+
+
+def _as_array(node: Any) -> Any:
+    return np.array(node) if _is_nested_list(node) else node
 
 
 def _is_nested_list(node: Any) -> bool:
@@ -89,7 +115,8 @@ def _require_within(
         k = int(np.argmax(is_outside))
         raise ValueError(
             f"{layout.name(k)} = {start[k]:g} lies outside its bounds [{lower[k]:g}, "
-            f"{upper[k]:g}]. Start within the bounds, or widen them."
+            f"{upper[k]:g}]. Start within the bounds, or widen them. They are given as (all lower "
+            "bounds, all upper bounds): for one pair a variable, pass bounds=tuple(zip(*pairs))."
         )
 
 
@@ -106,11 +133,24 @@ def _warn_of_pairs(bounds: Any) -> None:
         )
 
 
+def _parts_like(layout: DesignLayout, given: Any) -> list[Any]:
+    """The part of `given` for each leaf of variables. What it has for a fixed leaf is ignored."""
+    numbered = thaw(layout.structure.unflatten(_Variables() for _ in layout.shapes))
+    structure: Any
+    marks, structure = jax.tree.flatten(numbered)
+    parts = zip(marks, structure.flatten_up_to(given), strict=True)
+    return [part for mark, part in parts if isinstance(mark, _Variables)]
+
+
+class _Variables:
+    """Stands for a leaf that is not fixed."""
+
+
 def _broadcast(layout: DesignLayout, name: str, given: Any, default: float) -> np.ndarray:
     """One number for each variable, from a number or from something shaped like x0."""
     is_scalar = given is None or isinstance(given, numbers.Number) or getattr(given, "ndim", 1) == 0
     try:
-        parts = [given] * len(layout.shapes) if is_scalar else layout.structure.flatten_up_to(given)
+        parts = [given] * len(layout.shapes) if is_scalar else _parts_like(layout, given)
         flat = []
         for part, shape in zip(parts, layout.shapes, strict=True):
             array = checks.array(name, default if part is None else part)

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxmlmc._common.designs import freeze
 from ouu.report._records import Iteration
 
 _MOST_LINES = 100
@@ -81,4 +82,4 @@ def plot_front(
 
 
 def _flatten(design: Any) -> np.ndarray:
-    return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(design)])
+    return np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(freeze(design, flags=True))])

@@ -1,6 +1,7 @@
 """What an optimization returns."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxmlmc import Status
 from jaxmlmc._common import codec
+from jaxmlmc._common.designs import freeze, thaw
 from jaxmlmc._common.storage import Fields, Format
 from jaxmlmc._common.tables import Printable, Table
 from jaxmlmc._common.types import Design, StrPath
@@ -32,6 +34,11 @@ def _proven_status(converged: bool, feasible: bool) -> Status:
 def _add_status(fields: Fields) -> Fields:
     """From version 1 of the files to version 2."""
     return {**fields, "status": _proven_status(fields["converged"], fields["feasible"])}
+
+
+def _add_gap(fields: Fields) -> Fields:
+    """From version 2 of a result's file to version 3. No test was made, so the gap is unknown."""
+    return {**fields, "gap": math.inf}
 
 
 class _Outcome(Printable):
@@ -107,7 +114,8 @@ class Result(_Outcome):
         constraints: One entry for each constraint, in order, with its `name`, `limits`, `value`,
             `rmse`, and whether it is `satisfied`.
         feasible: Whether all constraints are satisfied.
-        converged: Whether the search settled on a feasible design, to the accuracy asked for.
+        converged: Whether the design is feasible, and both `gap` and `rmse` are within `tol`.
+            Without a `tol`, the gap must be within the noise of the samples.
         cost: The cost of everything evaluated, in the model's units, or in seconds if it gives
             none.
         history: An `Iteration` for each step of the search.
@@ -117,9 +125,11 @@ class Result(_Outcome):
         warnings: Why the run did not converge, and what else to know.
         status: `Status.CONVERGED` if the run converged, and otherwise the reason why not. Whatever
             cut the search short, such as `BUDGET_SPENT`, comes before `INFEASIBLE`.
+        gap: An upper estimate, from fresh samples, of how much a nearby design could gain. It
+            includes what the margins on constraints cost. It is infinite if no test was finished.
     """
 
-    _format: ClassVar[Format] = Format("ouu.Result", _RECORDS, migrations=[_add_status])
+    _format: ClassVar[Format] = Format("ouu.Result", _RECORDS, migrations=[_add_status, _add_gap])
 
     x: Design
     value: float
@@ -134,6 +144,7 @@ class Result(_Outcome):
     failures: tuple[Failure, ...]
     warnings: tuple[str, ...]
     status: Status = dataclasses.field(default=Status.NOT_RECORDED, kw_only=True)
+    gap: float = dataclasses.field(default=math.inf, kw_only=True)
 
     def plot(self) -> "Figure":
         """Draw the objective and the design against the cost spent.
@@ -156,9 +167,10 @@ class Result(_Outcome):
         for each in self.constraints:
             met = "yes" if each.satisfied else "NO"
             rows.append([each.name, with_error(each.value, each.rmse), each.limits, met])
+        gap = f" A nearby design may gain up to {self.gap:.2g}." if self.gap < math.inf else ""
         return [
             f"{self.method}: {self._verdict()} after {len(self.history)} steps, "
-            f"at a cost of {self.cost:.4g}.",
+            f"at a cost of {self.cost:.4g}.{gap}",
             show_design(self.x),
             Table(header, rows, left_aligned=len(header)),
             *self._warning_lines(),
@@ -215,7 +227,7 @@ class Front(_Outcome):
         Raises:
             IndexError: If the front has no such row.
         """
-        return jax.tree.map(lambda rows: rows[index], self.x)
+        return thaw(jax.tree.map(lambda rows: rows[index], freeze(self.x, flags=True)))
 
     def plot(self) -> "Figure":
         """Draw the front with its error bars.

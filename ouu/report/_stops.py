@@ -4,6 +4,8 @@ import dataclasses
 
 from jaxmlmc import Status
 
+LIMITS = (Status.BUDGET_SPENT, Status.TIME_OUT)
+
 _CAUSES_AND_REMEDIES = {
     Status.BUDGET_SPENT: "The budget of {budget:g} is spent. Raise it, or ask for less accuracy.",
     Status.TIME_OUT: "max_time={max_time:g} s ran out. Raise it, or ask for less accuracy.",
@@ -16,8 +18,8 @@ _CAUSES_AND_REMEDIES = {
         "optimum, or try another method."
     ),
     Status.INFEASIBLE: (
-        "No feasible design was found at the confidence asked for. This one violates the "
-        "constraints least: {details}. Relax them, widen the bounds, or start elsewhere."
+        "No feasible design was found at the confidence asked for. At the one returned, "
+        "{details}. Relax the constraints, widen the bounds, or start elsewhere."
     ),
     Status.UNBOUNDED: "The objective seems to have no bound. Give the design bounds.",
     Status.STOPPED: "The callback stopped the search.",

@@ -7,6 +7,9 @@ import jax
 import numpy as np
 
 from jaxmlmc._common import tables
+from jaxmlmc._common.designs import freeze
+
+_MOST_LEAVES = 30  # that a summary lists
 
 
 def with_error(value: Any, error: Any) -> str:
@@ -24,7 +27,10 @@ def with_error(value: Any, error: Any) -> str:
 
 
 def show_design(design: Any) -> str:
-    leaves = jax.tree.leaves_with_path(design)
+    leaves = jax.tree.leaves_with_path(freeze(design, flags=True))
+    if len(leaves) > _MOST_LEAVES or sum(np.ndim(leaf) > 1 for _, leaf in leaves) > 1:
+        count = sum(np.size(leaf) for _, leaf in leaves)
+        return f"x holds {count:,} numbers in {len(leaves)} arrays"
     return ", ".join(f"x{jax.tree_util.keystr(path)} = {_brief(leaf)}" for path, leaf in leaves)
 
 

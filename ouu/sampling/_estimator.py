@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import jaxmlmc as ml
+from jaxmlmc._searching import SearchSession
 from ouu.report._stops import Halt
 from ouu.sampling._budget import Budget
 from ouu.sampling._randomness import Randomness
 
+_FEWEST, _FIRST_SAMPLES = 4, 256
 ANY_ERROR = 1e100  # a target that every estimate meets
 
 
@@ -21,7 +23,7 @@ class Estimator:
         method: The method of `jaxmlmc` that plans the samples, or None for its default.
     """
 
-    session: ml.Session
+    session: SearchSession
     method: Any
     budget: Budget
     randomness: Randomness
@@ -42,8 +44,15 @@ class Estimator:
         """
         if cost <= 0:
             raise Halt(self.budget.shortage())
+        # An estimate finishes its first samples whatever the time, so a slow model gets fewer.
+        in_time, model = self.budget.cost_in(max(seconds, 0)), self.session.model
+        if model.levels == 1 and model.cost is not None:
+            few = self.session.plan_cost([_FEWEST])
+            if in_time < _FIRST_SAMPLES / _FEWEST * few and isinstance(model, ml.ExternalModel):
+                cost = min(cost, max(in_time, few))
         if key is None:
             key = self.randomness.fresh_key()
+
         try:
             return self.session.estimate(
                 statistics,

@@ -13,7 +13,9 @@ from ouu.report._records import Failure
 from ouu.report._stops import Halt
 from ouu.sampling._estimator import ANY_ERROR, Estimator
 
-_BUDGET_SHARES = (0.05, 0.25, 0.5)  # tried in turn, until one pays for an estimate
+_BUDGET_SHARES = (0.02, 0.05, 0.25, 0.5)  # tried in turn, until one pays for an estimate
+_SINGLE_LEVEL_SAMPLES = 32  # With one level there is nothing to plan.
+_TIMED_SAMPLES = 4  # under `max_time`, since an external model may be slow
 _MOST_STARTS = 12
 
 
@@ -32,19 +34,17 @@ class Pilot:
     estimate: ml.Result | None
     rows: Rows
     key: int
-    with_gradients: bool
     failures: tuple[Failure, ...]
 
 
-def run_pilot(
-    estimator: Estimator, problem: Problem, space: Space, key: int, with_gradients: bool
-) -> Pilot:
+def run_pilot(estimator: Estimator, problem: Problem, space: Space) -> Pilot:
     """Estimate all quantities roughly, at the first start at which the model works.
 
     Raises:
         ValueError: If the budget does not pay for it.
         SampleError: If the model fails at every start.
     """
+    key = estimator.randomness.fresh_key()
     errors: list[ml.SampleError] = []
     failures: list[Failure] = []
     point = np.zeros(space.size)
@@ -53,14 +53,15 @@ def run_pilot(
             values: dict[Any, Any] = problem.call_functions(space.design(point))
             estimate = None
             if problem.statistics:
-                requests = problem.requests(with_gradients)
-                estimate = _estimate_roughly(estimator, requests, space.design(point), key)
+                estimate = _estimate_roughly(
+                    estimator, problem.statistics, space.design(point), key
+                )
                 values.update(estimate.value)
             rows = lay_out(problem, values)
-            return Pilot(point, estimate, rows, key, with_gradients, tuple(failures))
+            return Pilot(point, estimate, rows, key, tuple(failures))
         except ml.SampleError as error:
             errors.append(error)
-            failures.append(Failure(space.design(point), str(error)))
+            failures.append(Failure(space.user_design(point), str(error)))
         except Halt:
             if errors:
                 break
@@ -79,11 +80,17 @@ def run_pilot(
 
 
 def _estimate_roughly(
-    estimator: Estimator, requests: dict[Any, ml.Statistic], design: Any, key: int
+    estimator: Estimator, requests: dict[int, ml.Statistic], design: Any, key: int
 ) -> ml.Result:
-    budget = estimator.budget
-    for share in _BUDGET_SHARES:
-        cost = min(share * budget.total, budget.cost_left(0.6))
+    budget, model = estimator.budget, estimator.session.model
+    enough = np.inf
+    if model.levels == 1 and model.cost is not None and estimator.method is None:
+        is_timed = isinstance(model, ml.ExternalModel) and np.isfinite(budget.max_time)
+        enough = estimator.session.plan_cost(
+            [_TIMED_SAMPLES if is_timed else _SINGLE_LEVEL_SAMPLES]
+        )
+    costs = [min(share * budget.total, budget.cost_left(0.6)) for share in _BUDGET_SHARES]
+    for cost in [enough, *costs] if enough < costs[0] else costs:
         try:
             return estimator.estimate(requests, design, ANY_ERROR, cost, key=key)
         except Halt:

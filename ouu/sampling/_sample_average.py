@@ -1,6 +1,7 @@
 """The sample-average problem: all that a solver knows of the objective and the constraints."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 import jaxmlmc as ml
 from ouu.problem._function_gradients import FunctionGradients
+from ouu.problem._iterate import Iterate
 from ouu.problem._problem import Problem, gradient_name
 from ouu.problem._rows import Rows
 from ouu.problem._space import Space
@@ -65,14 +67,14 @@ class SampleAverage:
 
     @classmethod
     def from_pilot(
-        cls, estimator: Estimator, problem: Problem, space: Space, pilot: Pilot
+        cls, estimator: Estimator, problem: Problem, space: Space, pilot: Pilot, may_stratify: bool
     ) -> "SampleAverage":
         return cls(
             problem=problem,
             rows=pilot.rows,
             space=space,
             estimator=estimator,
-            samples=CommonSamples(estimator, problem, pilot),
+            samples=CommonSamples(estimator, problem, pilot, may_stratify),
             log=EvaluationLog(pilot.failures),
             function_gradients=FunctionGradients(problem, pilot.rows),
         )
@@ -111,10 +113,26 @@ class SampleAverage:
         """For each constraint's row."""
         return self.rows.is_sampled[self.constraint_rows]
 
+    @functools.cached_property
+    def has_double_precision(self) -> bool:
+        """Whether a design reaches the rows unrounded. It may, although JAX works in float32."""
+        if self.space.precision < 1e-10:
+            return True
+        is_external = isinstance(self.estimator.session.model, ml.ExternalModel)
+        design = self.space.user_design(np.zeros(self.space.size))
+        types = [np.asarray(function(design)).dtype for function in self.problem.functions.values()]
+        return (is_external or not self.problem.statistics) and np.float32 not in types
+
     def evaluate(
-        self, points: ArrayLike, with_gradients: bool = False, first_must_work: bool = False
+        self,
+        points: ArrayLike,
+        with_gradients: bool = False,
+        first_must_work: bool = False,
+        first_is_known: bool = False,
     ) -> Evaluation:
         """Estimates at these points, in one batch, on the samples of the present stage.
+
+        With `first_is_known`, the first point has just been evaluated, and so costs nothing.
 
         Raises:
             Halt: If the budget does not pay for them. A solver lets that pass.
@@ -122,7 +140,7 @@ class SampleAverage:
                 too.
         """
         points = np.asarray(points)
-        self.budget.require(len(points) * self.samples.point_cost)
+        self.budget.require((len(points) - first_is_known) * self.samples.point_cost)
         self.log.count_designs(len(points))
         batch = self._run_batch(points, with_gradients)
 
@@ -142,7 +160,8 @@ class SampleAverage:
                 gradient_errors[k] = self._row_gradients(std_errors, {})
 
         stage = self.samples.stage
-        self.log.look_for_effect((stage.number, stage.multiple), points, values, gradients)
+        self.log.note_spreads(errors * math.sqrt(self.samples.count))
+        self.log.look_for_effect(stage.number, points, values, gradients)
         for k, failure in batch.failures.items():
             if first_must_work and k == 0:
                 if isinstance(failure, ml.SampleError):
@@ -157,6 +176,25 @@ class SampleAverage:
             gradient_errors=self.combine(gradient_errors, axis=1),
         )
 
+    def planned_iterate(self, point: np.ndarray) -> Iterate:
+        """With the statistics of the estimate that planned the stage. It costs no samples."""
+        planning = self.samples.stage.planning
+        quantities = self.problem.call_functions(self.space.design(point))
+        std_errors = {}
+        if planning is not None:
+            quantities.update(planning.value)
+            std_errors = planning.std_error
+        values = self.combine(self.rows.values(quantities))
+        errors = self.combine(np.nan_to_num(self.rows.gather(std_errors), posinf=0))
+        return Iterate(point, values, errors, np.zeros((len(values), len(point))), 0 * values[1:])
+
+    def iterate_at(self, point: np.ndarray) -> Iterate:
+        """A settled iterate that knows nothing but its values."""
+        found = self.evaluate([point], first_must_work=True)
+        values = found.values[0]
+        gradients = np.zeros((len(values), len(point)))
+        return Iterate(point, values, found.errors[0], gradients, 0 * values[1:], settled=True)
+
     def estimate(
         self,
         statistics: Mapping[Any, ml.Statistic],
@@ -170,6 +208,16 @@ class SampleAverage:
         design = self.space.design(point)
         return self.estimator.estimate(statistics, design, rmse, cost, seconds, key)
 
+    def with_unseen_events(self, errors: np.ndarray, estimate: ml.Result) -> np.ndarray:
+        """The rows' errors in an estimate. A constraint that has varied elsewhere is not exact.
+
+        If all its samples are alike, the next may differ by as much as the row ever did.
+        """
+        jumps = (
+            2 * self.log.largest_spreads * (np.arange(len(errors)) >= len(self.problem.objectives))
+        )
+        return np.where(errors <= 1e-6 * jumps, jumps / max(estimate.plan), errors)
+
     def combine(self, rows: np.ndarray, axis: int = 0, power: int = 1) -> np.ndarray:
         """With the objectives' rows replaced by their sum, weighted by `weights**power`."""
         if self.weights is None:
@@ -179,7 +227,7 @@ class SampleAverage:
         return np.concatenate([np.expand_dims(total, axis), constraints], axis)
 
     def reject(self, point: np.ndarray, error: Exception) -> None:
-        self.log.add_failure(self.space.design(point), error)
+        self.log.add_failure(self.space.user_design(point), error)
 
     def _run_batch(self, points: np.ndarray, with_gradients: bool) -> "_Batch":
         """Call the plain functions first, so that no samples are spent where one of them fails."""

@@ -1,110 +1,172 @@
-"""How accurate each estimate must be, and when better samples are worth their cost.
+"""When better samples are worth their cost: retrospective approximation (Pasupathy, 2010).
 
-Three errors spoil a design. Noise in the *differences* between designs misleads the search, at
-second order. The *value* of an active constraint is off, which costs its multiplier times the error
-and its margin, at first order. And the finest level has a bias. Common random numbers make the
-first cheap to control, so the search runs on few samples, and values are measured at one point.
+A search settles on few samples, and then on ever more, each time from the last answer. Under a
+budget the far way is made on the fewest, and the last stage gets what is left.
 """
 
-import dataclasses
+import contextlib
 import math
 
 import numpy as np
 
 import jaxmlmc as ml
+from ouu.problem._few_samples import LEAST_IN_TAIL
 from ouu.problem._iterate import Iterate, Resolution
-from ouu.problem._rows import violations
-from ouu.report._stops import Halt, Stop
-from ouu.sampling._estimator import ANY_ERROR
+from ouu.report._stops import Halt
+from ouu.sampling._nominal import NominalStage
 from ouu.sampling._sample_average import SampleAverage
+from ouu.sampling._targets import FINAL_SHARE, MOST_SAMPLES, USUAL_SAMPLES, Targets
 
-FINAL_SHARE = 0.15  # of the budget, for the final estimate
 FINE_LOSS_SHARE = 0.1  # `Resolution.loss_share` once no better samples will come
-_FIRST_SHARE, _LATER_SHARE = 0.7, 0.35  # for the search, if constraints are measured after it
-_MEASUREMENT_SHARE = 0.025  # for each measurement of the constraints on the way
-_USUAL_SAMPLES = 1e4  # what a run with neither tol nor budget spends on one estimate
-_MOST_SAMPLES = 1e11
+# Shares of the budget.
+TEST_SHARE = 0.12
+_FIRST_SHARE, _LATER_SHARE = 0.7, 0.3  # for the search, if constraints are measured after it
+_MEASUREMENT_SHARE = 0.05  # for each measurement of the constraints on the way
+_FAR_SHARE = 0.3  # for the first stage
+
+_FIRST_COUNT, _LEAST_COUNT = 16, 4  # samples of the first stage, if the budget allows, and at least
+_LEAST_TEST_COUNT = 32  # without a budget
+_LOSSES_IN_TOLERANCE = 6  # The optimality test reports about four times the sampling loss.
 _MOST_GROWTH = 8.0
+# Factors on the real loss that one, two or three stages have shown, and the least share of the loss
+# of independent samples that is believed.
+_CAUTIONS, _LEAST_DISCOUNT = (30.0, 8.0, 4.0), 0.02
+_CORRECTION_SLACK = 3.0  # final errors, by which a constraint may be off during the search
+_TEST_STAGES = 2.5  # The test starts without a Hessian, and takes so many stages' designs.
+# In stages. With 100, two runs of three stayed on the saddle of Wood's function, at budget 5,000.
+_ROOM_TO_MAKE_SURE = 25.0
+
+
+def begin_first_stage(average: SampleAverage, far_length: float, may_be_nominal: bool) -> None:
+    """Take as many samples as leave `far_length` designs affordable."""
+    samples = average.samples
+    if samples.stage.planning is None:
+        return
+    if math.isfinite(average.budget.max_time) and samples.count <= _LEAST_COUNT:
+        with contextlib.suppress(Halt):  # This shows how long a sample takes.
+            average.evaluate([np.zeros(average.space.size)])
+    for_tails = (LEAST_IN_TAIL + 1) / average.problem.rarest_tail
+    wanted = max(_FIRST_COUNT, for_tails if for_tails <= 8 * _FIRST_COUNT else 0)
+    total = min(average.budget.total, average.budget.cost_in(average.budget.time_left(1.0)))
+    affordable = _FAR_SHARE * total / far_length
+    if affordable < samples.cost_of(_LEAST_COUNT) and may_be_nominal and samples.may_be_nominal:
+        samples.make_nominal()
+    else:
+        least = min(
+            samples.cost_of(_LEAST_COUNT * (1 if average.problem.has_only_means else 2)), affordable
+        )
+        samples.resize(min(samples.cost_of(wanted), max(affordable / 3, least)))
 
 
 class SampleSizeControl:
     """The policy of one search.
 
     Args:
-        tol: The user's tolerance for the objective.
-        stage_length: About how many points the solver takes to settle on new samples.
-        resolution: The one to begin with.
+        loss_share: That of the first resolution.
         share: Of the budget, for the search. By default it follows from the constraints.
+        is_tested: Whether an optimality test is to follow, for which a share is kept.
 
     Attributes:
-        resolution: What the solver is asked for at present.
+        stage_length: About how many designs the solver takes to settle on new samples.
         has_settled: Whether the solver has settled on any stage.
-        shortfall: Why the user's tolerance is missed, if it is.
     """
 
     def __init__(
         self,
         average: SampleAverage,
-        tol: float | None,
+        targets: Targets,
         stage_length: int,
-        resolution: Resolution,
+        loss_share: float = Resolution.loss_share,
         share: float | None = None,
+        is_tested: bool = False,
     ) -> None:
         self._average = average
         self._samples = average.samples
         self._budget = average.budget
-        self._tol = tol
-        self._stage_length = stage_length
-        self._first_value: float | None = None
-        self._total_gain = 0.0
+        self._share = _first_share(average) if share is None else share
+        self._is_tested = is_tested
+        self._is_measured_after = False
         self._has_left_first_stage = False
         self._has_tried_finer_levels = False
-        self.resolution = resolution
-        self.share = _first_share(average) if share is None else share
+        self._nominal = NominalStage(average)
+        self._last_settled: tuple[int, float] | None = None  # a stage, and its sampling loss
+        self._loss_ratios: list[float] = []
+        self.targets = targets
+        self.loss_share = loss_share
+        self.stage_length = stage_length
         self.has_settled = False
-        self.shortfall: Stop | None = None
 
     @property
-    def fills_budget(self) -> bool:
-        """Whether the user asked for the best that the budget buys."""
-        return self._tol is None and math.isfinite(self._budget.total)
+    def share(self) -> float:
+        """Of the budget, for the search. One that has yet to settle takes that of the test too."""
+        keeps_test = self._is_tested and self.has_settled and self._can_afford_test
+        return self._share - TEST_SHARE * (keeps_test and not self._is_measured_after)
+
+    @property
+    def resolution(self) -> Resolution:
+        """What the solver is asked for at present."""
+        if self._samples.stage.is_nominal:
+            return Resolution(self._nominal.tolerance or self.targets.tolerance)
+        # Making sure is cheap on the first samples, and saves doing so on many.
+        is_few = self._samples.count <= 4 * _FIRST_COUNT
+        is_cheap = is_few and self.affordable_growth() > _ROOM_TO_MAKE_SURE
+        return Resolution(self.targets.tolerance, self.loss_share, is_cheap)
+
+    @property
+    def loss_discount(self) -> float:
+        """The share of a sampling loss that is real, now that the samples are stratified.
+
+        A stage gains what the last one lost. One such gain is a thousandth of its mean by chance
+        in 2.5 % of runs at worst, so few observations count for little.
+        """
+        if not self._loss_ratios:
+            return 1.0
+        caution = _CAUTIONS[min(len(self._loss_ratios), len(_CAUTIONS)) - 1]
+        return float(np.clip(caution * np.mean(self._loss_ratios), _LEAST_DISCOUNT, 1))
 
     def observe(self, iterate: Iterate) -> None:
-        """Keep the resolution's tolerance up to date."""
-        value = iterate.values[0]
-        if self._first_value is None:
-            self._first_value = value
-        self._total_gain = gain = max(self._total_gain, abs(self._first_value - value))
+        self.targets.observe(iterate)
+        if self._samples.stage.is_nominal:
+            self._nominal.observe(iterate)
 
-        if self._tol is not None:
-            wanted = self._tol
-        else:
-            row_errors = np.append(iterate.multipliers * iterate.errors[1:], iterate.errors[0])
-            noise = float(np.linalg.norm(row_errors))
-            if self.fills_budget:
-                wanted = 0.05 * noise * math.sqrt(self._samples.point_cost / self._budget.total)
-            else:
-                wanted = noise * math.sqrt(self._samples.count / _USUAL_SAMPLES) / 3
-        if not self._tol:
-            wanted = min(wanted, 1e-3 * gain)
-        rounding = self._average.space.precision * (4 * abs(value) + gain) + 1e-10 * gain
-        self.resolution = dataclasses.replace(self.resolution, tolerance=max(wanted, rounding))
+    def is_overdue(self, iterate: Iterate) -> bool:
+        """Whether to leave a nominal stage, although its solver has not settled."""
+        room = self.affordable_growth() / _LEAST_COUNT
+        return self._samples.stage.is_nominal and self._nominal.is_overdue(iterate, room)
 
-    def refine(self, iterate: Iterate) -> bool:
+    def refine(self, iterate: Iterate, least_growth: float = 1.0) -> bool:
         """After the solver has settled, improve the samples. False if the search is over."""
+        if self._samples.stage.is_nominal and self._nominal.has_quietened(iterate):
+            return True
         self.has_settled = True
         if self._samples.stage.planning is None:
             return False
-        self._drop_unreachable_tol(iterate)
-        is_binding = self._binding(iterate).any()
+        targets = self.targets
+        targets.drop_unreachable_tol(iterate, self.stage_length)
+        is_binding = bool(targets.binding(iterate).any())
         if self._average.is_sampled.any():
-            self.share = _LATER_SHARE if is_binding else 1 - FINAL_SHARE - 0.1
+            self._is_measured_after = is_binding
+            if not is_binding:
+                self._share = 1 - FINAL_SHARE - 0.1
+            elif not self._has_left_first_stage:  # The far way may have taken much.
+                used = 1 - self._budget.cost_left(1.0) / self._budget.total
+                self._share = float(np.clip(np.nan_to_num(used) + 0.25, _LATER_SHARE, _FIRST_SHARE))
+        if self._samples.stage.is_nominal:
+            return self._leave_nominal(iterate)
 
-        wanted = 3 * iterate.sampling_loss / max(self.resolution.tolerance, 1e-300)
-        wanted = max(wanted, 2) if wanted > 1.5 else 1.0
-        guard = self._guard_growth(iterate)
+        self._learn_efficiency(iterate)
+        loss = self.loss_discount * iterate.sampling_loss
+        wanted = _LOSSES_IN_TOLERANCE * loss / max(targets.tolerance, 1e-300)
+        wanted = max(wanted, 2) if wanted > 1.2 else 1.0
+        least_growth = max(least_growth, self._guard_growth(iterate))
         room = self.affordable_growth()
-        growth = min(max(min(wanted, _MOST_GROWTH), guard), room if room < 12 else room / 3)
+        if (
+            is_binding
+        ):  # Between active constraints noise loses nothing, but it tilts their gradients.
+            least_growth = max(
+                least_growth, min(2 * _FIRST_COUNT / self._samples.count, room / 1.3)
+            )
+        growth = self._within(max(min(wanted, _MOST_GROWTH), least_growth), room)
         if growth >= 1.5:
             self._next_stage(iterate, growth)
             return True
@@ -114,15 +176,42 @@ class SampleSizeControl:
         if is_binding and not self._has_left_first_stage and room >= 0.5:
             self._next_stage(iterate, 1.0)
             return True
-        if wanted > 1 and self.resolution.loss_share > FINE_LOSS_SHARE:
-            self.resolution = dataclasses.replace(self.resolution, loss_share=FINE_LOSS_SHARE)
+        if wanted > 1 and self.loss_share > FINE_LOSS_SHARE:
+            self.loss_share = FINE_LOSS_SHARE
             return True
-        if wanted > 1 and self._tol is not None and self.shortfall is None:
-            self.shortfall = self._budget.shortage().after(
-                f"Sampling noise may leave the design {iterate.sampling_loss:.2g} from the "
-                f"optimum, and tol was {self._tol:g}."
-            )
         return False
+
+    def begin_test(self, iterate: Iterate, stage_length: int, cost: float) -> bool:
+        """Change to the test's samples, of at most `cost` a design. False if none are affordable.
+
+        Args:
+            stage_length: That of the test's solver.
+        """
+        samples, budget = self._samples, self._budget
+        is_measured_after = self._is_measured_after
+        share = TEST_SHARE / 2 if is_measured_after else TEST_SHARE
+        budget.allow(min(self.share + share, 1 - FINAL_SHARE))
+        if samples.stage.planning is None:
+            return True
+        designs = _TEST_STAGES * stage_length + 2
+        affordable = min(budget.cost_left(), budget.cost_in(budget.time_left())) / designs
+        count = (
+            _LEAST_COUNT if is_measured_after and self.targets.fills_budget else _LEAST_TEST_COUNT
+        )
+        cost = min(max(cost, self._least_test_cost(count)), affordable)
+        if cost < self._least_test_cost(_LEAST_COUNT):
+            return False
+        samples.next_stage(cost)
+        self._shift_constraints(iterate, iterate.values[1:])
+        return True
+
+    def resume(self, iterate: Iterate, cost: float, is_nominal: bool) -> None:
+        """Take up samples like those on which an earlier search ended."""
+        if is_nominal:
+            self._samples.make_nominal()
+        elif self._samples.stage.planning is not None:
+            self._samples.next_stage(cost)
+        self._shift_constraints(iterate, iterate.values[1:])
 
     def replace_misleading_samples(self, iterate: Iterate, final_cost: float) -> bool:
         """Go on with many more samples. False if none can be had.
@@ -130,7 +219,7 @@ class SampleSizeControl:
         Args:
             final_cost: That of the final estimate which has contradicted the search.
         """
-        like_final = final_cost / self._samples.point_cost / (2 * self._stage_length)
+        like_final = final_cost / self._samples.point_cost / (2 * self.stage_length)
         growth = min(max(_MOST_GROWTH, like_final), self.affordable_growth())
         if growth >= 2:
             self._next_stage(iterate, growth)
@@ -139,80 +228,76 @@ class SampleSizeControl:
 
     def affordable_growth(self) -> float:
         """The most growth that leaves the next stage enough cost and time."""
-        samples, budget = self._samples, self._budget
+        samples, budget, targets = self._samples, self._budget, self.targets
+        if not samples.count:
+            return math.inf
         by_cost = budget.cost_left(self.share) / samples.point_cost
-        by_time = budget.time_left(self.share) / max(samples.stage.point_seconds, 1e-9)
-        most = _MOST_SAMPLES if self._tol or self.fills_budget else 3 * _USUAL_SAMPLES
-        return min(min(by_cost, by_time) / (self._stage_length + 1), most / samples.count)
+        # The test that follows takes more time than the stage.
+        by_time = budget.cost_in(budget.time_left(self.share)) / samples.point_cost / 4
+        most = MOST_SAMPLES if targets.tol or targets.fills_budget else 3 * USUAL_SAMPLES
+        return min(min(by_cost, by_time) / self.stage_length, most / samples.count)
 
-    def statistic_targets(self, iterate: Iterate, slack: float = 1.0) -> dict[int, float]:
-        """The RMSE that each statistic may have in the end, times `slack`."""
-        average = self._average
-        targets = self._row_targets(iterate, slack)
-        weights = np.ones(1) if average.weights is None else average.weights
-        objectives = np.minimum(targets[0] / weights / len(weights), ANY_ERROR)
-        rows = np.concatenate([objectives, targets[1:]])
-        return {
-            k: float(np.min(rows[average.rows.quantity == k], initial=ANY_ERROR))
-            for k in average.problem.statistics
-        }
+    def _learn_efficiency(self, iterate: Iterate) -> None:
+        stage = self._samples.stage
+        if self._last_settled is not None and self._last_settled[0] == stage.number:
+            return
+        if not self._samples.is_stratified or self._samples.is_simplified:
+            self._loss_ratios.clear()
+            self._last_settled = None
+            return
+        if self._last_settled is not None and iterate.stage_gain is not None:
+            self._loss_ratios.append(iterate.stage_gain / max(self._last_settled[1], 1e-300))
+            del self._loss_ratios[: -len(_CAUTIONS)]
+        self._last_settled = stage.number, iterate.sampling_loss
 
-    def measure_constraints(
-        self, iterate: Iterate, slack: float, cost: float, seconds: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The constraints' rows at the iterate and their errors, from samples of their own.
+    def _within(self, growth: float, room: float) -> float:
+        """Leave most of the room to the last stage, which takes all of a budget that is left."""
+        if room >= 12:
+            return min(growth, room / 5)
+        return room if self.targets.fills_budget and growth > 1 else min(growth, room)
 
-        Only the entries of sampled constraints have a meaning.
-        """
-        average = self._average
-        first = len(average.problem.objectives)
-        targets = {k: x for k, x in self.statistic_targets(iterate, slack).items() if k >= first}
-        statistics = {k: average.problem.statistics[k] for k in targets}
-        spends_all = self.fills_budget and self._binding(iterate).any()
-        rmse = None if spends_all else targets
-        estimate = average.estimate(statistics, iterate.point, rmse, cost, seconds)
-        values = average.rows.values(estimate.value)
-        errors = average.rows.gather(estimate.rmse)
-        return values[first:], errors[first:]
+    @property
+    def _can_afford_test(self) -> bool:
+        if self._samples.stage.planning is None:
+            return True
+        designs = _TEST_STAGES * self.stage_length + 2
+        return designs * self._least_test_cost(_LEAST_COUNT) <= TEST_SHARE * self._budget.total
 
-    def _binding(self, iterate: Iterate) -> np.ndarray:
-        """The sampled constraints that may be active."""
-        is_near = iterate.values[1:] > -5 * iterate.errors[1:]
-        may_be_active = is_near | (iterate.multipliers != 0) | self._average.is_equality
-        return self._average.is_sampled & may_be_active
+    def _least_test_cost(self, count: float) -> float:
+        """With every level, and enough samples in each tail."""
+        planning = self._samples.stage.planning
+        assert planning is not None
+        counts = planning.sample_plan.samples
+        for_tails = (
+            1.5 * LEAST_IN_TAIL / self._average.problem.rarest_tail * sum(counts) / counts[0]
+        )
+        is_smooth = self._average.problem.rarest_tail == 1
+        return self._samples.cost_of(
+            max(count, sum(counts) / counts[-1], 0 if is_smooth else for_tails)
+        )
 
-    def _clearly_violated(self, iterate: Iterate) -> np.ndarray:
-        return violations(iterate.values[1:], self._average.is_equality) > iterate.errors[1:]
-
-    def _row_targets(self, iterate: Iterate, slack: float = 1.0) -> np.ndarray:
-        """The error that each row may have in the end, times `slack`."""
-        average = self._average
-        values, errors = iterate.values[1:], iterate.errors[1:]
-        multipliers = np.abs(iterate.multipliers)
-        factors = average.rows.safety_factor[average.constraint_rows]
-        usual = iterate.errors * math.sqrt(self._samples.count / _USUAL_SAMPLES)
-        if self._tol:
-            # An error e in an active constraint costs its multiplier times e and its margin.
-            active_count = np.count_nonzero(multipliers * errors)
-            loss_rates = active_count * multipliers * np.maximum(factors + 0.7, 1.5)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                active = np.where(loss_rates > 0, self.resolution.tolerance / loss_rates, usual[1:])
-        else:
-            active = usual[1:] / 3
-        # A constraint that is far from its limit, on either side, needs only its sign.
-        needs_only_sign = self._clearly_violated(iterate) | (multipliers == 0)
-        for_sign = np.where(needs_only_sign, np.abs(values) / (2 * factors + 6), 0)
-        allowed = np.minimum(np.maximum(active, for_sign), np.maximum(errors, usual[1:]))
-        targets = slack * np.concatenate([[self._tol or usual[0]], allowed])
-        return np.where(targets > 0, targets, ANY_ERROR)
-
-    def _final_growth(self, iterate: Iterate) -> float:
-        """The cost of the final estimate over that of a point of the search."""
-        by_budget = FINAL_SHARE * self._budget.total / self._samples.point_cost
-        if self.fills_budget:
-            return by_budget if iterate.errors.any() else 0.0
-        by_target = float(np.max(iterate.errors / self._row_targets(iterate)) ** 2)
-        return min(by_target, by_budget)
+    def _leave_nominal(self, iterate: Iterate) -> bool:
+        """If no better samples are affordable, the constraints are at least shifted to fit them."""
+        samples = self._samples
+        room = self.affordable_growth()
+        least = samples.cost_of(_LEAST_COUNT) / samples.point_cost
+        if not self._average.log.is_smooth:  # The search has yet to begin.
+            self._next_stage(iterate, min(room / 5, samples.cost_of(_FIRST_COUNT)))
+            return True
+        if room >= least:
+            self._next_stage(iterate, 3 * least if room > 16 * least else max(room / 1.3, least))
+            return True
+        if self._has_left_first_stage:
+            return False
+        self._has_left_first_stage = True
+        values = self._better_constraints(
+            iterate, 2 * _MEASUREMENT_SHARE, samples.cost_of(_LEAST_COUNT)
+        )
+        if values is None:
+            return False
+        samples.make_nominal()
+        self._shift_constraints(iterate, values)
+        return True
 
     def _guard_growth(self, iterate: Iterate) -> float:
         """The least growth before the samples are believed.
@@ -220,66 +305,79 @@ class SampleSizeControl:
         Few samples can miss a rare event and look exact. A stage that costs a fifth of the final
         estimate guards against that. A constraint gets more samples before it is called hopeless.
         """
-        guard = self._final_growth(iterate) / (5 * self._stage_length)
-        if np.any(self._average.is_sampled & self._clearly_violated(iterate)):
-            return max(guard, 0.1 * _USUAL_SAMPLES / self._samples.count)
+        samples = self._samples
+        guard = self.targets.final_growth(iterate) / (5 * self.stage_length)
+        if samples.is_simplified:
+            guard = max(guard, min(self._least_test_cost(0) / samples.point_cost, _MOST_GROWTH), 2)
+        if np.any(self._average.is_sampled & self.targets.clearly_violated(iterate)):
+            return max(guard, 0.1 * USUAL_SAMPLES / samples.count)
         return guard
 
-    def _drop_unreachable_tol(self, iterate: Iterate) -> None:
-        """Without any limit, a tolerance that is out of reach would make the run endless."""
-        if self._tol is None or self._budget.is_limited:
-            return
-        for_search = self._stage_length * iterate.sampling_loss / self._tol
-        needed = max(self._final_growth(iterate), for_search) * self._samples.count
-        if needed > _MOST_SAMPLES:
-            self.shortfall = Stop.of(
-                ml.Status.OUT_OF_REACH, target=f"tol={self._tol:g}", samples=f"about {needed:.1g}"
-            )
-            self._tol = None
-            self.observe(iterate)
-
-    def _next_stage(
-        self, iterate: Iterate, growth: float, planning: ml.Result | None = None
-    ) -> None:
-        average, budget = self._average, self._budget
-        next_errors = iterate.errors[1:] / math.sqrt(growth)
-        stays_rough = average.is_sampled & (next_errors > self._row_targets(iterate, 6)[1:])
-        self._samples.next_stage(average.space.design(iterate.point), growth, planning)
+    def _next_stage(self, iterate: Iterate, growth: float) -> None:
+        samples = self._samples
+        cost = growth * samples.point_cost
+        planning = samples.plan_anew(self._average.space.design(iterate.point), cost)
+        values = self._better_constraints(iterate, _MEASUREMENT_SHARE, 4 * cost)
+        samples.next_stage(cost, planning)
         self._has_left_first_stage = True
+        if values is not None:
+            self._shift_constraints(iterate, values)
 
-        cost = min(_MEASUREMENT_SHARE * budget.total, budget.cost_left(self.share))
-        is_worthwhile = self._binding(iterate).any() and (self.fills_budget or stays_rough.any())
-        if is_worthwhile and cost > 2 * self._samples.point_cost:
-            self._correct_constraints(iterate, cost)
+    def _better_constraints(
+        self, iterate: Iterate, share: float, least_cost: float
+    ) -> np.ndarray | None:
+        """The iterate's constraints from many more samples, if that pays. It ends the stage."""
+        average, budget, samples = self._average, self._budget, self._samples
+        is_binding = self.targets.binding(iterate)
+        if not is_binding.any():
+            return None
+        cost = min(
+            share * budget.total,
+            budget.cost_left(self.share),
+            budget.cost_in(share * budget.max_time),
+        )
+        if not (self.targets.fills_budget or samples.stage.is_nominal):
+            excess = iterate.errors[1:] / self.targets.for_rows(iterate, _CORRECTION_SLACK)[1:]
+            cost = min(cost, samples.point_cost * excess[is_binding].max() ** 2)
+        if cost < least_cost:
+            return None
+        samples.next_stage(cost)
+        return average.evaluate([iterate.point], first_must_work=True).values[0, 1:]
 
-    def _correct_constraints(self, iterate: Iterate, cost: float) -> None:
-        """Shift the stage's constraints to agree with a more accurate estimate at the iterate."""
+    def _shift_constraints(self, iterate: Iterate, values: np.ndarray) -> None:
+        """Make the stage's sampled constraints take these values at the iterate."""
         average = self._average
-        seconds = _MEASUREMENT_SHARE * self._budget.max_time
-        values, errors = self.measure_constraints(iterate, 5, cost, seconds)
-        on_stage = average.evaluate([iterate.point], first_must_work=True)
-        is_better = average.is_sampled & (errors < on_stage.errors[0, 1:])
-        shifts = np.where(is_better, values - on_stage.values[0, 1:], 0)
-        self._samples.correct(np.concatenate([np.zeros(len(average.problem.objectives)), shifts]))
+        if average.is_sampled.any():
+            on_stage = average.evaluate([iterate.point], first_must_work=True).values[0, 1:]
+            shifts = np.where(average.is_sampled, values - on_stage, 0)
+            self._samples.correct(np.append(np.zeros(len(average.problem.objectives)), shifts))
 
     def _add_finer_levels(self, iterate: Iterate) -> bool:
         """Take on the levels that the final estimate will need. False if the search has them."""
-        average, budget = self._average, self._budget
         self._has_tried_finer_levels = True
-        present = self._samples.stage.planning
-        assert present is not None
-        rmse = None if self.fills_budget else self.statistic_targets(iterate, 1.5)
-        cost = min(0.1 * budget.total, budget.cost_left(self.share) / 2)
-        try:
-            planning = average.estimate(
-                average.problem.statistics, iterate.point, rmse, cost, 0.1 * budget.max_time
-            )
-        except Halt:
+        planning = deeper_planning(self._average, self.targets, iterate, self.share)
+        if planning is None:
             return False
-        if len(planning.plan) <= len(present.plan):
-            return False
-        self._next_stage(iterate, 1.5, planning)
+        self._samples.next_stage(self._samples.point_cost, planning)
+        self._next_stage(iterate, max(1.5, self._least_test_cost(0) / self._samples.point_cost))
         return True
+
+
+def deeper_planning(
+    average: SampleAverage, targets: Targets, iterate: Iterate, share: float
+) -> ml.Result | None:
+    """An estimate with the levels that the final one will need, if the stage lacks any."""
+    budget, present = average.budget, average.samples.stage.planning
+    assert present is not None
+    rmse = None if targets.fills_budget else targets.for_statistics(iterate, 1.5)
+    cost = min(FINAL_SHARE * budget.total, budget.cost_left(share) / 2)
+    try:
+        planning = average.estimate(
+            average.problem.statistics, iterate.point, rmse, cost, 0.1 * budget.max_time
+        )
+    except Halt:
+        return None
+    return planning if len(planning.plan) > len(present.plan) else None
 
 
 def _first_share(average: SampleAverage) -> float:
@@ -287,5 +385,5 @@ def _first_share(average: SampleAverage) -> float:
     if average.is_sampled.any():
         return _FIRST_SHARE
     if len(average.is_sampled):
-        return 1 - FINAL_SHARE - 0.05
+        return 1 - FINAL_SHARE - 0.03
     return 1 - FINAL_SHARE

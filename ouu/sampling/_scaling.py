@@ -10,11 +10,56 @@ from ouu.sampling._sample_average import SampleAverage
 
 _PROBE = 0.25  # of the scale
 _MOST_SINGLE = 8  # variables that are probed one at a time
+_MOST_DOUBTFUL = 40  # small starts that are. So many are taken to share their array's units.
 _MOST_ROUNDS = 10
-_CLOSE = np.log(1.1)
+_LEAST_INTEGER = 4.0  # the least scale of an integer variable, at which a probe moves it
+_CLOSE = np.log(1.5)
+_SAME_UNITS = 10.0  # the most by which two starts in the same units are taken to differ
 
 
-def measure_scale(average: SampleAverage, start: np.ndarray, singly: bool) -> Space:
+def typical_scale(space: Space) -> Space:
+    """Without any probe: no guessed scale is below the root mean square of its array at x0."""
+    scale = space.scale.copy()
+    for group in _groups_by_leaf(space):
+        typical = np.sqrt(np.mean(space.origin[group] ** 2))
+        scale[group] = np.maximum(np.abs(space.origin[group]), typical or 1.0)
+    return space.with_scale(scale)
+
+
+def _without_small_starts(average: SampleAverage, start: np.ndarray) -> Space:
+    """A start far below the largest is small by chance, unless a move of that size is far too much.
+
+    Too small a scale hides a variable from a search, which is worse than too large a one.
+    """
+    space = average.space
+    sizes = np.abs(space.origin)
+    if not sizes.any():
+        return space
+    usual = np.quantile(sizes[sizes > 0], 0.75, method="lower")
+    is_small = space.is_guessed & (sizes < usual)
+    scale = np.where(is_small & ((sizes == 0) | (sizes > usual / _SAME_UNITS)), usual, space.scale)
+    doubtful = np.flatnonzero(is_small & (scale < usual))
+    if len(doubtful) > _MOST_DOUBTFUL:
+        return typical_scale(space)
+    cost = (len(doubtful) + 2) * average.samples.point_cost
+    if not len(doubtful) or cost > average.budget.cost_left(0.1):
+        return space.with_scale(scale)
+    signs = average.rng.choice([-1.0, 1.0], space.size)
+    alone = (doubtful[:, None] == np.arange(space.size)) * usual / space.scale
+    moves = _PROBE * signs * np.vstack([0 * signs, scale / space.scale, alone])
+    found = average.evaluate(space.clip(start + moves), first_must_work=True)
+    changes = np.abs(found.values[1:] - found.values[0])
+    is_mild = np.all(changes[1:] <= _SAME_UNITS * changes[0] + found.errors[0], axis=1)
+    scale[doubtful[is_mild]] = usual
+    return space.with_scale(scale)
+
+
+def _groups_by_leaf(space: Space) -> np.ndarray:
+    leaves = space.leaf_numbers
+    return (leaves == np.unique(leaves[space.is_guessed])[:, None]) & space.is_guessed
+
+
+def measure_scale(average: SampleAverage, start: np.ndarray, uses_gradients: bool) -> Space:
     """The space in whose scale a probe from `start` moves some row by its own noise.
 
     That rule holds in any units. A variable that does not start at zero has its own size to go by,
@@ -24,22 +69,25 @@ def measure_scale(average: SampleAverage, start: np.ndarray, singly: bool) -> Sp
     space = average.space
     if not space.is_guessed.any():
         return space
-    design = space.design(start)
+    flat = space.flat(start)
     try:
+        space = _without_small_starts(average, start)
+        if average.samples.stage.is_nominal:  # The budget is too tight for more probes.
+            return space
+        average, start = average.in_space(space), space.point_of_flat(flat)
         first = average.evaluate([start], first_must_work=True)
     except Halt:
         return space
+    design = space.design(start)
     centre = first.values[0]
     is_objective = np.arange(len(centre)) < len(average.problem.objectives)
     noise = first.errors[0] * np.sqrt(average.samples.count)
     wanted_changes = np.maximum(noise, np.where(is_objective, 0.01, 0.5) * np.abs(centre))
 
-    if singly and space.is_guessed.sum() <= _MOST_SINGLE:
-        groups = np.eye(space.size, dtype=bool)[space.is_guessed]
+    if not uses_gradients and space.is_guessed.sum() <= _MOST_SINGLE:
+        groups = np.flatnonzero(space.is_guessed)[:, None] == np.arange(space.size)
     else:
-        leaves = space.leaf_numbers
-        groups = (leaves == np.unique(leaves[space.is_guessed])[:, None]) & space.is_guessed
-        space = _with_typical_scale(space, groups)
+        groups = _groups_by_leaf(space)
     try:
         log_factors = _probe(average.in_space(space), design, groups, centre, wanted_changes)
     except Halt:
@@ -47,16 +95,7 @@ def measure_scale(average: SampleAverage, start: np.ndarray, singly: bool) -> Sp
     scale = space.scale.copy()
     for group, log_factor in zip(groups, log_factors, strict=True):
         scale[group] *= np.exp(log_factor)
-    return space.with_scale(scale)
-
-
-def _with_typical_scale(space: Space, groups: np.ndarray) -> Space:
-    """No variable's scale is below the root mean square of its group at x0."""
-    scale = space.scale.copy()
-    for group in groups:
-        typical = np.sqrt(np.mean(space.origin[group] ** 2))
-        scale[group] = np.maximum(np.abs(space.origin[group]), typical or 1.0)
-    return space.with_scale(scale)
+    return space.with_scale(np.where(space.is_integer, np.maximum(scale, _LEAST_INTEGER), scale))
 
 
 def _probe(
@@ -75,7 +114,7 @@ def _probe(
     for _ in range(_MOST_ROUNDS if wanted_changes.any() else 0):
         going = [k for k, secant in enumerate(secants) if not secant.is_done]
         cost = 2 * len(going) * average.samples.point_cost
-        if not going or cost > average.budget.cost_left(0.15):
+        if not going or cost > average.budget.cost_left(0.1):
             break
         moves = [_PROBE * np.exp(secants[k].log_size) * signs * groups[k] for k in going]
         probes = space.clip(np.array([start + side * move for move in moves for side in (1, -1)]))

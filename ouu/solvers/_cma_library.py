@@ -9,6 +9,8 @@ import numpy as np
 
 from ouu.problem._space import Space
 
+MOST_WITH_FULL_COVARIANCE = 1000  # variables
+
 
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
@@ -18,10 +20,25 @@ def quiet() -> Iterator[None]:
         yield
 
 
+def stretch_of(space: Space) -> np.ndarray:
+    """The factors from a point to the coordinates of `cma`, in which an integer steps by 1."""
+    return np.where(space.is_integer, space.scale, 1.0)
+
+
 def cma_options(space: Space, rng: np.random.Generator, population: int) -> dict[str, Any]:
-    is_bounded = np.isfinite([space.lower, space.upper]).any()
+    stretch = stretch_of(space)
+    # With half a step more, the values on an integer's bounds are as likely as any other.
+    lower = np.where(space.is_integer, np.round(space.lower * stretch) - 0.499, space.lower)
+    upper = np.where(space.is_integer, np.round(space.upper * stretch) + 0.499, space.upper)
+    is_bounded = np.isfinite([lower, upper]).any()
+    for_integers = {}
+    if space.is_integer.any():
+        places = np.flatnonzero(space.is_integer).tolist()
+        for_integers = {"integer_variables": places, "CMA_stds": stretch}
     return {
-        "bounds": [space.lower.tolist(), space.upper.tolist()] if is_bounded else [None, None],
+        **for_integers,
+        "CMA_diagonal": space.size > MOST_WITH_FULL_COVARIANCE,
+        "bounds": [lower.tolist(), upper.tolist()] if is_bounded else [None, None],
         "maxstd_boundrange": np.inf if space.size == 1 else 1 / 3,
         "popsize": population,
         "randn": lambda *shape: rng.standard_normal(shape),

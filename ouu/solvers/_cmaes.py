@@ -11,8 +11,8 @@ from jaxmlmc._common import checks
 from ouu.problem._iterate import Iterate, Resolution
 from ouu.problem._rows import violations
 from ouu.sampling._sample_average import Evaluation, SampleAverage
-from ouu.solvers._cma_library import augmented_lagrangian, cma_options, quiet
-from ouu.solvers._local import find_active_bounds, fit_multipliers, lagrangian_weights
+from ouu.solvers._algebra import find_active_bounds, fit_multipliers, lagrangian_weights
+from ouu.solvers._cma_library import augmented_lagrangian, cma_options, quiet, stretch_of
 from ouu.solvers._method import Method, Solver
 
 _RANKABLE = 0.6  # the most noise, over a generation's spread, that leaves its order of use
@@ -24,6 +24,7 @@ class CMAES(Method):
 
     It needs no derivatives and looks widest, but takes the most samples. Each generation is one
     batch, with just enough samples to rank it. Constraints go through an augmented Lagrangian.
+    It is the one method that takes integer variables.
 
     Args:
         step: The first generation's standard deviation, as a share of each variable's scale.
@@ -37,6 +38,8 @@ class CMAES(Method):
         >>> import ouu
         >>> method = ouu.CMAES(step=0.5, population=20)
     """
+
+    _takes_integers = True
 
     def __init__(self, step: float = 0.25, population: int | None = None) -> None:
         self.step = checks.positive("step", step)
@@ -86,6 +89,7 @@ class _EvolutionSolver:
         self._average = average
         self._space = average.space
         self._population = population
+        self._stretch = stretch_of(average.space)
         self._stage_number: int | None = None
         self._incumbent = _Candidate(start, np.empty(0), np.empty(0))
         self._first_spreads = np.zeros(1 + len(average.is_equality))  # of each row, once it has one
@@ -93,8 +97,14 @@ class _EvolutionSolver:
         self._mean_values = collections.deque[np.ndarray](maxlen=4 + size // 2)
         self._restarts = 0
         self._noisy_generations = 0
+        self._idle_generations = 0  # since the incumbent's integers last changed
         with quiet():
             self._launch(start, step)
+
+    @property
+    def _stds(self) -> np.ndarray:
+        """The strategy's standard deviations, in scales."""
+        return np.asarray(self._strategy.stds) / self._stretch
 
     def advance(self, resolution: Resolution) -> Iterate:
         with quiet():
@@ -109,7 +119,7 @@ class _EvolutionSolver:
         import cma
 
         options = cma_options(self._space, self._average.rng, self._population)
-        self._strategy = cma.CMAEvolutionStrategy(point, step, options)
+        self._strategy = cma.CMAEvolutionStrategy(point * self._stretch, step, options)
         self._lagrangian = augmented_lagrangian(len(point), self._average.is_equality)
         self._mean_values.clear()
         self._recent.clear()
@@ -137,7 +147,7 @@ class _EvolutionSolver:
         self._stage_number = self._average.stage_number
         leading = [self._incumbent.point] if is_new_stage else []
         mean_point = self._strategy.to_phenotype(self._strategy.mean)
-        points = self._space.clip(np.array([*leading, mean_point, *asked]))
+        points = self._space.clip(np.array([*leading, *([mean_point, *asked] / self._stretch)]))
         found = self._average.evaluate(points, first_must_work=is_new_stage)
         working = np.flatnonzero(~found.failed)
         generation = _Generation(points, found, len(leading), working[working > len(leading)])
@@ -152,6 +162,8 @@ class _EvolutionSolver:
             candidate = generation.candidate(index)
             self._recent.append(candidate)
             if self._rank(candidate.values) < self._rank(self._incumbent.values):
+                if np.any((candidate.point != self._incumbent.point) & self._space.is_integer):
+                    self._idle_generations = 0
                 self._incumbent = candidate
         return generation
 
@@ -180,7 +192,13 @@ class _EvolutionSolver:
     ) -> Iterate:
         """Settle, restart or go on. `spread` is that of the fitness, in the objective's units."""
         mean, is_equality = generation.candidate(generation.mean), self._average.is_equality
-        is_collapsed = np.max(self._strategy.stds) < self._space.least_step(mean.point)
+        # Integers keep a least spread, so the strategy never collapses. The incumbent shows when
+        # it is done.
+        self._idle_generations += 1
+        if self._space.is_integer.any() and self._idle_generations > 10 + 2 * self._space.size:
+            self._idle_generations = 0
+            return self._iterate(self._incumbent, settled=True)
+        is_collapsed = np.max(self._stds) < self._space.least_step(mean.point)
         # On a sphere, what is left to gain is about size / 4 times a generation's spread.
         gap = spread * max(1, self._space.size / 4)
         if generation.found.failed[generation.mean]:
@@ -248,7 +266,7 @@ class _EvolutionSolver:
     def _has_left_better_basin(self, iterate: Iterate, least_difference: float) -> bool:
         """Whether the strategy has settled in a worse basin than one that it passed."""
         incumbent = self._incumbent
-        is_far = np.any(np.abs(incumbent.point - iterate.point) > 10 * self._strategy.stds)
+        is_far = np.any(np.abs(incumbent.point - iterate.point) > 10 * self._stds)
         incumbent_violation, _ = self._rank(incumbent.values)
         if self._restarts >= _MOST_RESTARTS or not is_far or incumbent_violation > 0:
             return False
@@ -268,7 +286,7 @@ class _EvolutionSolver:
             return Iterate(point, values, errors, no_gradients, 0 * values[1:], settled)
         if gradients is None:
             gradients = self._fit_plane()
-        stds, space = self._strategy.stds, self._space
+        stds, space = self._stds, self._space
         is_active = values[1:] > -3 * np.linalg.norm(gradients[1:] * stds, axis=1)
         bounds = find_active_bounds(point, space.lower, space.upper, np.minimum(stds, 0.01))
         multipliers = fit_multipliers(gradients, is_active, self._average.is_equality, bounds)

@@ -6,50 +6,57 @@ import numpy as np
 
 from jaxmlmc._common import checks
 from ouu.sampling._sample_average import SampleAverage
+from ouu.solvers._local import LocalSolver, local_stage_length
 from ouu.solvers._method import Method, Solver
-from ouu.solvers._sqp import SQPSolver
-from ouu.solvers._stochastic import OptaxSolver, require_optimizer
+from ouu.solvers.stochastic._optimizer import require_optimizer
 
 if TYPE_CHECKING:
     import optax
 
 
 class GradientDescent(Method):
-    """A method for models that JAX can differentiate, with up to about a thousand variables.
+    """A method for models with derivatives, of any size.
 
-    Samples are added whenever the gradient's error would cost more than the next step gains. The
-    output must be continuous in the design.
+    By default it is sequential quadratic programming with a quasi-Newton Hessian, on ever more
+    samples. With an `optimizer`, or for more than 1,000 variables, it takes stochastic steps
+    instead: each on a new multilevel batch, compiled, and with memory in proportion to the
+    variables. The optimizer is then Adam unless you give another, at a rate that is found by trial.
 
     Args:
-        optimizer: Any optax optimizer. It sees the design and the Lagrangian's gradient in the
-            user's units, and its steps are projected onto the bounds and constraints. The default
-            is sequential quadratic programming with a quasi-Newton Hessian, which has no learning
-            rate and takes far fewer steps.
-        step: The length of the default's first step, as a share of each variable's scale.
+        optimizer: An optax optimizer. It sees the design and the Lagrangian's gradient in your
+            units. Its steps are projected onto the bounds and constraints, and are shortened
+            towards the end of each round. Variables that it freezes stay fixed.
+        step: The length of the first quasi-Newton step, as a share of each variable's scale.
+        batch_size: The samples of one stochastic step, on the coarsest level. By default it is
+            128, or enough for 12 samples in a statistic's tail, and less on a small budget.
 
     Raises:
         TypeError: If `optimizer` lacks the `init` and `update` of an optax optimizer.
-        ValueError: If `step` is not positive.
+        ValueError: If `step` is not positive, or `batch_size` is not a positive whole number.
 
     Examples:
         >>> import optax
         >>> import ouu
         >>> quasi_newton = ouu.GradientDescent()
-        >>> adam = ouu.GradientDescent(optax.adam(0.1))
+        >>> adam = ouu.GradientDescent(optax.adam(0.1), batch_size=512)
     """
 
     _uses_gradients = True
+    _is_local = True
 
     def __init__(
-        self, optimizer: "optax.GradientTransformation | None" = None, step: float = 0.1
+        self,
+        optimizer: "optax.GradientTransformation | None" = None,
+        step: float = 0.1,
+        *,
+        batch_size: int | None = None,
     ) -> None:
         self.optimizer = None if optimizer is None else require_optimizer(optimizer)
         self.step = checks.positive("step", step)
+        self.batch_size = None if batch_size is None else checks.whole("batch_size", batch_size, 1)
 
     def _stage_length(self, size: int) -> int:
-        return 5 if self.optimizer is None else 30
+        return local_stage_length(size, uses_gradients=True)
 
     def _start(self, average: SampleAverage, point: np.ndarray) -> Solver:
-        if self.optimizer is None:
-            return SQPSolver(average, point, self.step)
-        return OptaxSolver(average, point, self.step, self.optimizer)
+        return LocalSolver(average, point, self.step, uses_gradients=True)

@@ -1,151 +1,144 @@
-"""Linear and quadratic algebra at one point. Row 0 is the objective, and the rest constraints."""
+"""The local solver: quasi-Newton steps where the sample average is smooth, and else models."""
+
+import dataclasses
 
 import numpy as np
 
-_HARD = 1e-10
-_REACH = 0.25  # how far noise may lead along a flat direction, in scales
+from ouu.problem._iterate import Iterate, Resolution
+from ouu.sampling._sample_average import SampleAverage
+from ouu.solvers.quasi_newton._gradients import (
+    COARSE_STEP,
+    Differences,
+    GradientSource,
+    ModelGradients,
+    difference_step,
+    has_jumps,
+)
+from ouu.solvers.quasi_newton._solver import QuasiNewtonSolver, stage_length
+from ouu.solvers.trust_region._solver import TrustRegionSolver, modelled_stage_length
+
+# An iteration on quadratic models takes about a second at this size, and grows with its cube.
+MOST_MODELLED = 100
+_MODEL_RADIUS = 0.15  # in scales, with which the models take over from quasi-Newton steps
+_JUMP_REACHES = (0.03, 0.004)  # in scales. The first meets rare jumps, and the second small ones.
+_MOST_CLIFFS = 3  # that are looked at, before they are taken for steep walls
+_JUMP_CHECK_SHARE = 0.1  # of what is left, which the search for jumps may cost on the way
 
 
-def norms(rows: np.ndarray) -> np.ndarray:
-    """Each row's length, with 1 for a row of zeros, ready to divide by."""
-    lengths = np.linalg.norm(rows, axis=-1)
-    return np.where(lengths > 0, lengths, 1.0)
+def local_stage_length(size: int, uses_gradients: bool) -> int:
+    return stage_length(size, 0 if uses_gradients else size)
 
 
-def lagrangian_weights(multipliers: np.ndarray) -> np.ndarray:
-    """The weight of each row in the Lagrangian f + λ·c."""
-    return np.append(1.0, multipliers)
+class LocalSolver:
+    """On common random numbers a sample average is often as smooth as the simulator.
 
-
-def quadratic_step(
-    hessian: np.ndarray,
-    values: np.ndarray,
-    gradients: np.ndarray,
-    is_equality: np.ndarray,
-    box: tuple[np.ndarray, np.ndarray],
-    softness: float = _HARD,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The s in `box` with the least g·s + s·H·s/2 under linear constraints; and multipliers.
-
-    The dual problem is a non-negative least-squares fit. A bound joins it only once it is broken.
-    A constraint gives way by `softness`, so that there always is a solution.
+    Gradients, exact or by differences, then lead fastest. Where noise does not cancel, or outputs
+    jump, they mislead, and SNOWPAC's models over a wider region take over. What is learnt about
+    that is kept in the run's log.
     """
-    from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-    size, count = len(hessian), len(is_equality)
-    factor = cho_factor(hessian, lower=True, check_finite=False)
-    newton_step = -cho_solve(factor, gradients[0], check_finite=False)
-    # All of these read normal · s ≤ limit. An equality is two of them.
-    normals = np.vstack([gradients[1:], -gradients[1:][is_equality], np.eye(size), -np.eye(size)])
-    limits = np.concatenate([-values[1:], values[1:][is_equality], box[1], -box[0]])
-    is_bound = np.arange(len(limits)) >= len(limits) - 2 * size
-    softnesses = np.where(is_bound, _HARD / 100, softness)
+    def __init__(
+        self, average: SampleAverage, start: np.ndarray, first_step: float, uses_gradients: bool
+    ) -> None:
+        self._average = average
+        self._point = start
+        self._first_step = first_step
+        self._uses_gradients = uses_gradients
+        self._source: GradientSource | None = None
+        self._quasi_newton: QuasiNewtonSolver | None = None
+        self._models: TrustRegionSolver | None = None
+        self._stage_number: int | None = None
+        self._checked_stage: int | None = None
+        self._cliffs = 0
 
-    step = newton_step
-    duals = np.zeros(len(limits))
-    is_working = np.zeros(len(limits), bool)
-    while True:
-        is_broken = (normals @ step > limits) & ~is_working & normals.any(axis=1)
-        if not is_broken.any():
-            break
-        is_working |= is_broken
-        columns = solve_triangular(factor[0], normals[is_working].T, lower=True, check_finite=False)
-        lengths = norms(columns.T)
-        misses = normals[is_working] @ newton_step - limits[is_working]
-        unit = np.abs(misses / lengths).max()
-        roots = np.sqrt(softnesses[is_working])
-        target = np.concatenate([np.zeros(size), misses / lengths / unit / roots])
-        fit = _nonnegative_fit(np.vstack([columns / lengths, np.diag(roots)]), target)
-        duals[is_working] = fit * unit / lengths
-        step = newton_step - cho_solve(factor, duals @ normals, check_finite=False)
+    @property
+    def stage_length(self) -> int:
+        if self._models is not None and (self._average.log.is_rough or self._source is None):
+            return self._models.stage_length
+        if self._quasi_newton is not None:
+            return self._quasi_newton.stage_length
+        if not self._average.log.is_smooth:
+            return modelled_stage_length(self._average.space.size)
+        return local_stage_length(self._average.space.size, self._uses_gradients)
 
-    multipliers = duals[:count].copy()
-    multipliers[is_equality] -= duals[count : count + is_equality.sum()]
-    return np.clip(step, *box), multipliers
+    def advance(self, resolution: Resolution) -> Iterate:
+        if self._stage_number != self._average.stage_number:
+            self._stage_number = self._average.stage_number
+            self._choose_solver()
+        if self._models is not None:
+            iterate = self._models.advance(resolution)
+        elif self._quasi_newton is None:  # One sample cannot tell noise from signal.
+            iterate = self._average.iterate_at(self._point)
+        else:
+            iterate = self._quasi_newton.advance(resolution)
+            if self._is_misled(self._quasi_newton, iterate, resolution):
+                is_nominal = self._average.samples.stage.is_nominal
+                if not is_nominal:
+                    self._start_models(iterate.point)
+                iterate = dataclasses.replace(iterate, settled=is_nominal)
+        self._point = iterate.point
+        return iterate
 
+    def _choose_solver(self) -> None:
+        average, log = self._average, self._average.log
+        if log.is_rough and self._may_model:
+            self._quasi_newton = None
+            if self._models is None and not average.samples.stage.is_nominal:
+                self._start_models(self._point)
+            return
+        if self._source is None:
+            self._source = self._find_source()
+        if self._source is None:
+            log.note_rough_start()
+            if self._models is None and not average.samples.stage.is_nominal:
+                self._start_models(self._point)
+            return
+        if self._quasi_newton is None or self._models is not None:
+            start, source = self._point, self._source
+            self._quasi_newton = QuasiNewtonSolver(average, start, self._first_step, source)
+        self._models = None
 
-def restoring_step(
-    values: np.ndarray,
-    gradients: np.ndarray,
-    is_equality: np.ndarray,
-    box: tuple[np.ndarray, np.ndarray],
-) -> np.ndarray:
-    """The shortest step in `box` that meets the linearised constraints, or comes nearest."""
-    without_objective = np.vstack([0 * gradients[0], gradients[1:]])
-    identity = np.eye(gradients.shape[1])
-    step, _ = quadratic_step(identity, values, without_objective, is_equality, box, softness=1e-7)
-    return step
+    def _find_source(self) -> GradientSource | None:
+        average, log = self._average, self._average.log
+        if self._uses_gradients:
+            return ModelGradients(average)
+        if log.difference_step is None:
+            log.difference_step = difference_step(average, self._point)
+        if log.difference_step is None:
+            return None if self._may_model else Differences(average, COARSE_STEP)
+        return Differences(average, log.difference_step)
 
+    @property
+    def _may_model(self) -> bool:
+        return self._average.space.size <= MOST_MODELLED
 
-def find_active_bounds(
-    point: np.ndarray, lower: np.ndarray, upper: np.ndarray, reach: np.ndarray | float
-) -> np.ndarray:
-    """1 for a variable within `reach` of its upper bound, −1 of its lower bound, and else 0."""
-    at_upper = upper - point <= reach
-    at_lower = point - lower <= reach
-    return at_upper.astype(float) - at_lower
+    def _start_models(self, point: np.ndarray) -> None:
+        radius = self._first_step if self._source is None else _MODEL_RADIUS
+        self._models = TrustRegionSolver(self._average, point, radius)
 
+    def _is_misled(
+        self, solver: QuasiNewtonSolver, iterate: Iterate, resolution: Resolution
+    ) -> bool:
+        """Whether gradients may have stopped short, so that the models should have a look."""
+        average, source = self._average, self._source
+        assert source is not None
+        if not self._may_model or self._checked_stage == average.stage_number:
+            return False
+        if not iterate.settled:
+            if not solver.is_before_cliff or self._cliffs >= _MOST_CLIFFS:
+                return False
+            self._cliffs += 1
+            average.log.is_rough = has_jumps(average, source, solver.here, _JUMP_REACHES[0])
+            return average.log.is_rough
 
-def fit_multipliers(
-    gradients: np.ndarray, is_active: np.ndarray, is_equality: np.ndarray, active_bounds: np.ndarray
-) -> np.ndarray:
-    """The multipliers with which active rows and bounds best cancel the objective's gradient."""
-    multipliers = np.zeros(len(is_active))
-    is_active = is_active | is_equality
-    if not is_active.any() or not gradients[0].any():
-        return multipliers
-    lengths = norms(gradients)
-    directions = gradients / lengths[:, None]
-    normals = np.vstack(
-        [
-            directions[1:][is_active],
-            -directions[1:][is_equality],
-            np.diag(active_bounds)[active_bounds != 0],
-        ]
-    )
-    # The ridge keeps normals that nearly oppose each other from taking huge multipliers.
-    matrix = np.vstack([normals.T, 1e-4 * np.eye(len(normals))])
-    fit = _nonnegative_fit(matrix, np.concatenate([-directions[0], np.zeros(len(normals))]))
-    active_count = is_active.sum()
-    multipliers[is_active] = fit[:active_count]
-    multipliers[is_equality] -= fit[active_count : active_count + is_equality.sum()]
-    return multipliers * lengths[0] / lengths[1:]
-
-
-def sampling_loss(
-    hessian: np.ndarray,
-    gradients: np.ndarray,
-    gradient_errors: np.ndarray,
-    multipliers: np.ndarray,
-    active_bounds: np.ndarray,
-) -> float:
-    """What errors in the gradients cost: tr(H⁻¹Σ)/2, over the directions that are free to move.
-
-    H is the Lagrangian's Hessian and Σ its gradient's covariance. A bound holds a variable only if
-    the gradient that presses on it stands out from its noise.
-    """
-    weights = lagrangian_weights(multipliers)
-    variances = weights**2 @ gradient_errors**2
-    is_free = active_bounds * (weights @ gradients) >= -np.sqrt(variances)
-    if not variances[is_free].any():
-        return 0.0
-    normals = gradients[1:][multipliers != 0][:, is_free]
-    tangents = np.eye(is_free.sum())
-    if normals.size:
-        _, singular_values, basis = np.linalg.svd(normals / norms(normals)[:, None])
-        rank = np.sum(singular_values > 1e-6)
-        tangents = basis[rank:].T
-    curvatures, axes = np.linalg.eigh(tangents.T @ hessian[np.ix_(is_free, is_free)] @ tangents)
-    noise = np.sqrt(variances[is_free] @ (tangents @ axes) ** 2)
-    moves = noise / np.maximum(np.maximum(np.abs(curvatures), noise / _REACH), 1e-300)
-    return float(noise @ moves / 2)
-
-
-def _nonnegative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The u ≥ 0 with the least |matrix · u − target|."""
-    from scipy.optimize import lsq_linear, nnls
-
-    try:
-        return nnls(matrix, target, maxiter=20 * matrix.shape[1] + 100)[0]
-    except RuntimeError:
-        return lsq_linear(matrix, target, bounds=(0, np.inf)).x
+        is_nominal = average.samples.stage.is_nominal
+        is_cheap = 4 * average.samples.point_cost <= _JUMP_CHECK_SHARE * average.budget.cost_left()
+        is_suspect = solver.has_stalled or resolution.is_thorough
+        if not (is_suspect or (is_cheap and not is_nominal)):
+            return False
+        self._checked_stage = average.stage_number
+        reaches = _JUMP_REACHES if is_suspect else _JUMP_REACHES[:1]
+        if any(has_jumps(average, source, solver.here, reach) for reach in reaches):
+            average.log.is_rough = True
+            return True
+        return solver.has_stalled and not (self._uses_gradients or is_nominal)

@@ -10,14 +10,17 @@ from ouu.sampling._sample_average import SampleAverage
 
 
 class Solver(Protocol):
-    """The state of one local or global search on a sample-average problem."""
+    """The state of one local or global search on a sample-average problem.
+
+    One that learns how long a stage takes it may say so in an attribute `stage_length`.
+    """
 
     def advance(self, resolution: Resolution) -> Iterate:
         """Do one iteration, and return the best point so far.
 
         The samples may have changed since the last call, which `average.stage_number` shows. Random
         numbers come from `average.rng` alone, so that a run can be replayed. A solver that has
-        raised an exception is not called again.
+        raised `Halt` is called again only on new samples, and after any other error not at all.
         """
 
 
@@ -28,6 +31,8 @@ class Method(abc.ABC):
     """
 
     _uses_gradients = False
+    _is_local = False  # Whether it is a `LocalSolver`, which can begin on one sample.
+    _takes_integers = False
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -38,4 +43,4 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _stage_length(self, size: int) -> int:
-        """About how many points it takes to settle again after the samples have changed."""
+        """About how many designs it takes to settle again after the samples have changed."""

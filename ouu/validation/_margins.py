@@ -2,198 +2,132 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
 from ouu.problem._iterate import Iterate
-from ouu.problem._rows import violations
 from ouu.report._stops import Halt
-from ouu.sampling._sample_average import Evaluation, SampleAverage
-from ouu.sampling._sample_sizes import SampleSizeControl
-from ouu.solvers._local import norms, restoring_step
+from ouu.sampling._measurement import Measurement, measure_constraints
+from ouu.sampling._sample_average import SampleAverage
+from ouu.sampling._targets import Targets
+from ouu.validation._placement import Broyden, Placement
 
-_MOST_MOVES = 16
-_MOVES_PAID_FOR = 4
-_REACH, _SHORT = 0.5, 0.02  # in scales
-
-
-@dataclasses.dataclass(frozen=True)
-class Placement:
-    """A point, with each constraint's value there, margin included, and that value's error.
-
-    Attributes:
-        slack: What each row may exceed zero by, and still count as met.
-    """
-
-    point: np.ndarray
-    objective: float
-    constraints: np.ndarray
-    errors: np.ndarray
-    slack: np.ndarray
-    is_equality: np.ndarray
-
-    @property
-    def is_met(self) -> np.ndarray:
-        return violations(self.constraints, self.is_equality) <= self.slack
+_MOST_RETREATS = 3
+_DESIGNS_PAID_FOR = 6  # of the moves. The rest of the cost is for the measurement.
+_LEAST_COUNT = 16  # samples for a move
+_ROUGH_SHARE = 0.2  # of the cost, for a first placement, if the search knew its constraints badly
+_IDLE_SHARE = 0.3  # of a budget, for constraints that the search has found far from their limits
 
 
 def move_to_margins(
-    average: SampleAverage, control: SampleSizeControl, iterate: Iterate, share: float
+    average: SampleAverage,
+    targets: Targets,
+    iterate: Iterate,
+    share: float,
+    gap: float = 0.0,
+    safe_designs: Sequence[Iterate] = (),
 ) -> Placement:
     """Measure the constraints at the iterate, and move it to their margins.
 
     The measurement takes samples of its own, so the search cannot have exploited their errors. The
     move is short, and common random numbers give its effect almost exactly. It ends within `share`
     of the budget.
-    """
-    if not len(average.is_equality):
-        none = np.zeros(0)
-        return Placement(iterate.point, iterate.values[0], none, none, none, average.is_equality)
-    budget, samples = average.budget, average.samples
-    budget.allow(share)
-    available = budget.cost_left()
-    full_multiple = samples.stage.multiple
-    # Each move evaluates two points. Most of the cost is kept for the measurement.
-    if 2 * _MOVES_PAID_FOR * samples.point_cost > available / 8:
-        affordable = available / (16 * _MOVES_PAID_FOR * samples.point_cost)
-        samples.resize_by(max(affordable, min(32 / samples.count, 1)))
-
-    values, errors = iterate.values[1:], iterate.errors[1:]
-    if average.is_sampled.any():
-        cost = max(available - 2 * _MOVES_PAID_FOR * samples.point_cost, available / 2)
-        with contextlib.suppress(Halt):
-            measured_values, measured_errors = control.measure_constraints(
-                iterate, 1.0, cost, 0.8 * budget.time_left()
-            )
-            values = np.where(average.is_sampled, measured_values, values)
-            errors = np.where(average.is_sampled, measured_errors, errors)
-    try:
-        return _Broyden(average, iterate, values, errors).solve()
-    finally:
-        samples.resize(full_multiple)
-
-
-class _Broyden:
-    """Broyden's method on the constraints, from the gradients that the search ended with.
 
     Args:
-        values, errors: Of the constraints' rows, as measured at the iterate.
+        gap: What the search has lost of `tol`. The margins may cost the rest.
+        safe_designs: If no short move will do, it is made towards the first safe one of these.
     """
+    if not len(average.is_equality):
+        return Placement.unmeasured(average, iterate)
+    budget, samples = average.budget, average.samples
+    budget.allow(share)
+    may_bind = targets.binding(iterate) | (average.is_sampled & (iterate.errors[1:] == 0))
+    is_rough = (samples.is_simplified or targets.fills_budget) and may_bind.any()
+    with samples.resized(_cost_of_moves(average)):
+        start = iterate
+        if is_rough and budget.is_limited:
+            start = _place_roughly(average, targets, iterate, share, safe_designs)
+        mover = Broyden(average, start, _measure(average, targets, start, gap))
+        placement = mover.solve()
+        if not placement.is_met.all():
+            placement = mover.seek_safety(placement, safe_designs)
 
-    def __init__(
-        self, average: SampleAverage, iterate: Iterate, values: np.ndarray, errors: np.ndarray
-    ) -> None:
-        self._average = average
-        self._iterate = iterate
-        self._values = values
-        self._has_error_bar = np.isfinite(errors)
-        self._errors = np.where(self._has_error_bar, errors, iterate.errors[1:])
-        self._gradients = iterate.gradients.copy()
-        self._safety_factors = average.rows.safety_factor[average.constraint_rows]
-        gradients = iterate.gradients[1:]
-        steepness = np.where(gradients.any(axis=1), norms(gradients), 0.0)
-        magnitudes = steepness + np.abs(average.rows.limit[average.constraint_rows])
-        self._rounding = max(8 * average.space.precision, 1e-10) * magnitudes
+    # The multipliers foretell what the move costs, unless it was too long for them.
+    foretold = np.abs(iterate.multipliers) @ (mover.first.constraints - placement.constraints)
+    surprise = max(placement.objective - mover.first.objective - abs(foretold), 0.0)
+    unused = np.abs(iterate.multipliers) @ np.maximum(-placement.constraints, 0)
+    margins = targets.margin_loss_rates(iterate) @ placement.errors
+    return dataclasses.replace(
+        placement, loss=float(margins + unused + surprise), margin_loss=float(margins)
+    )
 
-    def solve(self) -> Placement:
-        space, is_equality, iterate = self._average.space, self._average.is_equality, self._iterate
-        best = latest = self._placement(iterate.point, iterate.values[0], self._values, 0.0)
-        # Active inequalities are held on their margins, as equalities are, for as long as it works.
-        is_held = is_equality | (iterate.multipliers != 0)
-        reach = _REACH
-        for _ in range(_MOST_MOVES):
-            # Aim a little inside, so that an inequality holds exactly and not just nearly.
-            residuals = latest.constraints + np.where(is_equality, 0.0, 2 * self._rounding)
-            is_off = violations(residuals, is_held) > 0.05 * latest.errors + 100 * self._rounding
-            if latest.is_met.all() and not is_off.any():
-                break
-            box = (
-                np.maximum(space.lower - latest.point, -reach),
-                np.minimum(space.upper - latest.point, reach),
+
+def _place_roughly(
+    average: SampleAverage,
+    targets: Targets,
+    iterate: Iterate,
+    share: float,
+    safe_designs: Sequence[Iterate],
+) -> Iterate:
+    """Aim at the margins that the next measurement will need, for a part of the budget.
+
+    Where a move does not help, as when the search's samples show no failure that could lead the
+    way, it goes half way to the surest design and measures again.
+    """
+    for _ in range(_MOST_RETREATS):
+        with average.budget.portion(_ROUGH_SHARE, share):
+            rough = _measure(average, targets, iterate, 0.0)
+            errors = rough.errors * np.sqrt(_ROUGH_SHARE) * (rough.is_proven | ~average.is_sampled)
+            mover = Broyden(
+                average, iterate, dataclasses.replace(rough, errors=errors), is_last=False
             )
-            move = restoring_step(np.append(0, residuals), self._gradients, is_held, box)
-            remaining = violations(residuals + self._gradients[1:] @ move, is_held)
-            is_stuck = np.any(remaining > 0.5 * np.abs(residuals).max())
-            if is_stuck and np.any(is_held != is_equality):
-                is_held = is_equality
-                continue
-            if not move.any():
-                break
+            near = mover.solve()
+        values = np.append(near.objective, near.constraints)
+        iterate = dataclasses.replace(iterate, point=near.point, values=values)
+        is_stuck = ~near.is_met & (near.constraints > mover.first.constraints / 2)
+        if not (safe_designs and np.any(is_stuck & (near.constraints > rough.errors))):
+            break
+        point = average.space.clip((iterate.point + safe_designs[-1].point) / 2)
+        values = (values + safe_designs[-1].values) / 2
+        iterate = dataclasses.replace(iterate, point=point, values=values)
+    return iterate
 
-            try:
-                trial = self._evaluate(space.clip(latest.point + move))
-            except Halt:
-                break
-            length = np.abs(move).max()
-            if trial is not None:
-                self._update_gradients(latest, trial)
-                if self._rank(trial) < self._rank(best):
-                    best = trial
-                elif trial.is_met.all():
-                    break
-            if trial is None or self._distance(trial) > max(self._distance(latest), length):
-                reach = length / 4
-                is_held = is_equality
-            else:
-                latest = trial
-        return dataclasses.replace(best, slack=np.where(self._has_error_bar, best.slack, -np.inf))
 
-    def _evaluate(self, point: np.ndarray) -> Placement | None:
-        """The measured values plus their change on common samples. None if the model fails."""
-        average, iterate = self._average, self._iterate
-        has_noise = self._errors.any()
-        if has_noise or average.samples.stage.planning is not None:
-            found = average.evaluate([point, iterate.point])
-            changes = found.values[0] - found.values[1]
-        else:
-            found = average.evaluate([point])
-            changes = found.values[0] - iterate.values
-        if found.failed.any():
-            return None
-        constraint_changes, change_errors = changes[1:], np.zeros(len(self._values))
-        if has_noise:
-            constraint_changes, change_errors = self._noisy_changes(point, found, changes[1:])
-        shifted = self._values + constraint_changes
-        values = np.where(average.is_sampled, shifted, found.values[0, 1:])
-        return self._placement(point, iterate.values[0] + changes[0], values, change_errors)
+def _cost_of_moves(average: SampleAverage) -> float | None:
+    """That of each design, if it is not to be the stage's. Most is kept for the measurement."""
+    samples, left = average.samples, average.budget.cost_left()
+    if not samples.count or not average.is_sampled.any():
+        return samples.cost_of(0) if samples.count and samples.point_cost > left / 2 else None
+    least = min(samples.cost_of(_LEAST_COUNT), left / (3 * _DESIGNS_PAID_FOR))
+    if samples.stage.is_nominal:
+        return least if least >= samples.cost_of(4) else None
+    most = max(left / (8 * _DESIGNS_PAID_FOR), least)
+    return (
+        None
+        if least <= samples.point_cost <= most
+        else float(np.clip(samples.point_cost, least, most))
+    )
 
-    def _noisy_changes(
-        self, point: np.ndarray, found: Evaluation, changes: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The constraints' changes from the iterate to `point`, and the errors of those changes."""
-        move = point - self._iterate.point
-        difference = [1, -1]
-        errors = np.sqrt(np.abs(found.covariance()[1:] @ difference @ difference))
-        # Where the noise of two designs does not cancel, the gradients know the change better.
-        linear = self._iterate.gradients[1:] @ move
-        is_rough = (errors > 0.3 * np.abs(linear)) & (np.abs(changes - linear) < 3 * errors)
-        is_rough &= np.abs(move).max() < _SHORT
-        return np.where(is_rough, linear, changes), np.where(is_rough, 0.3 * np.abs(linear), errors)
 
-    def _update_gradients(self, latest: Placement, trial: Placement) -> None:
-        move = trial.point - latest.point
-        surprise = trial.constraints - latest.constraints - self._gradients[1:] @ move
-        surprise[np.abs(surprise) <= self._rounding] = 0.0
-        self._gradients[1:] += np.outer(surprise, move) / max(move @ move, 1e-300)
-
-    def _placement(
-        self,
-        point: np.ndarray,
-        objective: float,
-        values: np.ndarray,
-        change_errors: np.ndarray | float,
-    ) -> Placement:
-        is_equality = self._average.is_equality
-        errors = np.hypot(self._errors, change_errors)
-        slack = 0.05 * errors + np.where(is_equality, 0.5 * errors + 10 * self._rounding, 0)
-        with_margins = values + self._safety_factors * errors
-        return Placement(point, objective, with_margins, errors, slack, is_equality)
-
-    def _distance(self, placement: Placement) -> float:
-        """About how far the point is from meeting all constraints, in scales."""
-        misses = violations(placement.constraints, placement.is_equality)
-        misses = np.where(placement.is_met, 0.0, misses)
-        return float(np.linalg.norm(misses / norms(self._iterate.gradients[1:])))
-
-    def _rank(self, placement: Placement) -> tuple[float, float]:
-        return self._distance(placement), placement.objective
+def _measure(average: SampleAverage, targets: Targets, iterate: Iterate, gap: float) -> Measurement:
+    """With what the budget has left. Where that buys nothing, the search's values stand."""
+    budget, is_sampled = average.budget, average.is_sampled
+    known = Measurement(iterate.values[1:], iterate.errors[1:], ~is_sampled)
+    if not is_sampled.any():
+        return known
+    available = budget.cost_left()
+    cost = max(available - _DESIGNS_PAID_FOR * average.samples.point_cost, available / 2)
+    rmse = None
+    if not (targets.fills_budget or average.samples.stage.is_nominal):
+        rmse = targets.for_statistics(iterate, gap=gap)
+    elif not targets.binding(iterate).any():
+        cost = min(cost, _IDLE_SHARE * budget.total)
+    with contextlib.suppress(Halt):
+        found = measure_constraints(average, iterate.point, rmse, cost, 0.8 * budget.time_left())
+        return Measurement(
+            np.where(is_sampled, found.values, known.values),
+            np.where(is_sampled & np.isfinite(found.errors), found.errors, known.errors),
+            found.is_proven | ~is_sampled,
+        )
+    return known

@@ -197,7 +197,6 @@ def test_a_result_prints_and_plots_users_text_as_text(capsys):
         ({"rmse": 1, "method": ml.MonteCarlo}, "Call it"),
         ({"rmse": 1, "key": 0.5}, "int or one JAX key"),
         ({"rmse": 1, "model": models.european_call}, "Expected a model"),
-        ({"rmse": 1, "design": "big"}, "only numbers"),
         ({"rmse": 1, "statistic": ml.Gradient(ml.Mean())}, "pass design"),
     ],
 )

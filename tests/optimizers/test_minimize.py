@@ -255,7 +255,8 @@ def test_the_method_is_picked_by_size_and_derivatives(bowl):
             ).method
 
     assert picked(bowl, BOWL, 2) == picked(black_box, ml.Mean(), 8) == "TrustRegion()"
-    assert picked(black_box, ml.Mean(), 50) == "CMAES()"
+    assert picked(black_box, ml.Mean(), 50) == "TrustRegion()"
+    assert picked(black_box, ml.Mean(), 120) == "CMAES()"
     smooth = known.toy(lambda level, inputs, x: jnp.sum((x - inputs["x"]) ** 2), levels=1)
     assert picked(smooth, ml.Mean(), 8) == "GradientDescent()"
     step = known.toy(lambda level, inputs, x: 1.0 * (x.sum() > inputs["x"]), levels=1)

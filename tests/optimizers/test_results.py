@@ -44,24 +44,35 @@ def test_a_missing_status_is_what_the_other_fields_prove(
     (tmp_path / "a.json").write_text(json.dumps(content))
     loaded = kind.load(tmp_path / "a.json")
     assert loaded.status is status
-    without_status = [value for name, value in vars(loaded).items() if name != "status"]
+    without_status = [
+        value for name, value in vars(loaded).items() if name not in ("status", "gap")
+    ]
     assert kind(*without_status).status is status
 
 
 @pytest.mark.parametrize(
-    ("kind", "status", "shown"),
+    ("kind", "version", "status", "shown"),
     [
-        (ouu.Result, ouu.Status.STOPPED, "NOT converged (stopped)"),
-        (ouu.Front, ouu.Status.BUDGET_SPENT, "NOT converged (budget spent)"),
+        (ouu.Result, 3, ouu.Status.STOPPED, "NOT converged (stopped)"),
+        (ouu.Front, 2, ouu.Status.BUDGET_SPENT, "NOT converged (budget spent)"),
     ],
 )
-def test_files_of_version_2_load_and_are_what_is_written(kind, status, shown, tmp_path):
-    path = SAVED.with_name(f"{kind.__name__.lower()}-v2.json")
+def test_files_of_the_last_version_load_and_are_what_is_written(
+    kind, version, status, shown, tmp_path
+):
+    path = SAVED.with_name(f"{kind.__name__.lower()}-v{version}.json")
     loaded = kind.load(path)
     assert loaded.status is status and shown in repr(loaded)
     assert json.loads(json.dumps(loaded.to_dict()))["status"] == status.value
     loaded.save(tmp_path / "a.json")
     assert json.loads((tmp_path / "a.json").read_text()) == json.loads(path.read_text())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_result_from_before_the_optimality_test_has_no_known_gap(version):
+    path = SAVED.with_name(f"result-v{version}.json")
+    loaded = ouu.Result.load(path)
+    assert loaded.gap == np.inf and loaded.value == json.loads(path.read_text())["value"]
 
 
 def test_saving_keeps_what_json_lacks(result, tmp_path):
@@ -83,7 +94,7 @@ def test_a_file_that_an_editor_saved(result, tmp_path, encoding):
     ("spoil", "message"),
     [
         (lambda text: text[:100], "cut short"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4"),
         (lambda text: text.replace("ouu.Result", "ouu.Front"), r"ouu.Front.load"),
         (lambda text: text.replace('"converged"', '"x2"'), "'converged' is missing"),
         (lambda text: text.replace('"feasible": true', '"feasible": "yes"'), "wrong type"),

@@ -27,8 +27,6 @@ SAME_PLANS = {
     "long-gradient",
     "long-controls",
     "long-qmc",
-    "external-optimization-trust",
-    "pareto-front",
 }
 
 

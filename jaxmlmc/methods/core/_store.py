@@ -29,7 +29,7 @@ def _summarise(
     stream: Stream, bound: CompiledStatistic, values: np.ndarray, start: int, anchors: np.ndarray
 ) -> Summary:
     summary = bound.summarise(values, start, anchors)
-    if stream.source is None or not summary.count:
+    if stream.source is None or not stream.source.replicates or not summary.count:
         return summary
     return Replicated.of(summary, bound.rows(values, anchors), start, stream.source.replicates)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxmlmc._common.designs import thaw
 from jaxmlmc._common.types import ArrayLike, Design
 from jaxmlmc.methods.core._allocation import cheapest_counts
 from jaxmlmc.methods.core._estimate import Estimate
@@ -105,7 +106,7 @@ class ControlVariates(Method):
             _read_controls(means)
 
     def _controls(self, design: Design) -> list[Control]:
-        return _read_controls(self._means(design) if callable(self._means) else self._means)
+        return _read_controls(self._means(thaw(design)) if callable(self._means) else self._means)
 
     def _gathered(self, statistics: list[Statistic], design: Design) -> list[Statistic]:
         names = tuple(dict.fromkeys(control.of for control in self._controls(design)))

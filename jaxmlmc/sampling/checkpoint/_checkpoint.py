@@ -16,14 +16,14 @@ from jaxmlmc.sampling._kernel import Job
 from jaxmlmc.sampling._settings import Settings
 from jaxmlmc.sampling._task import Task
 from jaxmlmc.sampling.checkpoint import _fingerprint
+from jaxmlmc.sampling.checkpoint._designs import SavedDesigns
 from jaxmlmc.sampling.checkpoint._journal import Journal
 from jaxmlmc.sampling.checkpoint._recheck import SavedSeries, choose_checks
-from jaxmlmc.sampling.checkpoint._records import chunk_record, job_record, read_chunk, unpack
+from jaxmlmc.sampling.checkpoint._records import chunk_record, job_record, pack, read_chunk, unpack
 
 EvaluateAfresh = Callable[[list[Task]], list[SampleChunk]]
 
-# On another processor, an optimizer's designs may come out a few roundings apart.
-_SAME_DESIGN = 1e-11
+_VERSION_WITH_NOTES = 2
 _SEARCHED_RECORDS = 256  # of a series, for a sample to try a changed model on
 
 
@@ -63,6 +63,7 @@ class Checkpoint:
         self._series_numbers: dict[str, int] = {}
         self._void_before: dict[int, int] = {}  # by job: failures before this offset are void
         self._failed_jobs: set[int] = set()
+        self._notes: dict[str, int] = {}  # by label, the offset of the latest
 
         self._series_of_request: dict[tuple[int, int | None], tuple[int, Task]] = {}
         self._revision: object = None
@@ -76,7 +77,10 @@ class Checkpoint:
         except BaseException:
             self._journal.close()
             raise
-        self._old_jobs = len(self._jobs)
+        self._old_designs = {
+            kind: SavedDesigns(json.loads(kind)["arrays"], numbers)
+            for kind, numbers in self._job_numbers.items()
+        }
 
     def close(self) -> None:
         with contextlib.closing(self._journal), contextlib.suppress(OSError):
@@ -171,6 +175,21 @@ class Checkpoint:
         if numbers:
             self._append({"kind": "pardon", "jobs": sorted(numbers)})
 
+    def recall(self, label: str) -> list[np.ndarray] | None:
+        """The arrays that were last remembered under this label."""
+        if label not in self._notes:
+            return None
+        description, data = self._journal.read(self._notes[label])
+        with self._interpreting():
+            return unpack(description["arrays"], data)
+
+    def remember(self, label: str, arrays: Sequence[Any]) -> None:
+        """Keep what an optimizer needs to go on. A file that has admitted no run is left alone."""
+        if self._settings is not None:
+            forms, data = pack(arrays)
+            self._journal.require_version(_VERSION_WITH_NOTES)
+            self._append({"kind": "note", "label": label, "arrays": forms}, data)
+
     def _append(self, description: dict[str, Any], data: bytes = b"") -> None:
         self._index(self._journal.append(description, data), description, data)
 
@@ -198,6 +217,8 @@ class Checkpoint:
             case "pardon":  # The failures so far of these jobs are void.
                 self._void_before |= dict.fromkeys(description["jobs"], offset)
                 self._failed_jobs -= set(description["jobs"])
+            case "note":
+                self._notes[description["label"]] = offset
             case kind:
                 raise KeyError(kind)
 
@@ -222,17 +243,12 @@ class Checkpoint:
 
     def _job_number(self, job: Job, create: bool) -> int | None:
         description, data = job_record(job)
-        alike = self._job_numbers.get(json.dumps(description), {})
-        if data in alike:
-            return alike[data]
-        leaves = unpack(description["arrays"], data)
-        for other, number in alike.items():
-            pairs = zip(leaves, unpack(description["arrays"], other), strict=True)
-            is_close = (np.allclose(a, b, rtol=_SAME_DESIGN, atol=0) for a, b in pairs)
-            if number < self._old_jobs and all(is_close):
-                return number
-        if not create:
-            return None
+        kind = json.dumps(description)
+        number = self._job_numbers.get(kind, {}).get(data)
+        if number is None and kind in self._old_designs:
+            number = self._old_designs[kind].find(data)
+        if number is not None or not create:
+            return number
         self._append(description, data)
         return len(self._jobs) - 1
 

@@ -19,7 +19,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-VERSION = 1
+VERSION = 2  # the newest that can be read. A file has the oldest that can hold its records.
 _MAGIC = b"jaxmlmc samples\n"
 _HEADER = struct.Struct("<16sIQ")  # magic, version, sure length; then their CRC-32
 _RECORD = struct.Struct("<IQ")  # bytes of JSON, bytes of data; then both, and the CRC-32 of all
@@ -50,6 +50,7 @@ class Journal:
         self._sure = 0  # the length that is known to have reached the disk
         self._synced = time.monotonic()
         self._has_written = False
+        self._version = 1
         try:
             if not stat.S_ISREG(os.fstat(descriptor).st_mode):
                 raise self.refusal("is not a plain file")
@@ -91,7 +92,7 @@ class Journal:
         """Write a record, and return its offset. From then on it outlives this process."""
         text = json.dumps(description, separators=(",", ":")).encode()
         record = _checked(_RECORD.pack(len(text), len(data)) + text + data)
-        head = b"" if self._end else _header(_START + len(record))
+        head = b"" if self._end else _header(self._version, _START + len(record))
         offset = self._end + len(head)
         try:
             if not self._has_written:
@@ -107,12 +108,21 @@ class Journal:
             self.sync()
         return offset
 
+    def require_version(self, version: int) -> None:
+        """Call this before appending a record that earlier versions of the format lack."""
+        if version > self._version:
+            self._version = version
+            try:
+                self._write(0, _header(version, self._sure))
+            except OSError as error:
+                raise self._cannot_write(error) from None
+
     def sync(self) -> None:
         """Make all records outlive a loss of power too."""
         if self._has_written and self._sure < self._end:
             try:
                 os.fsync(self._file.fileno())
-                self._write(0, _header(self._end))
+                self._write(0, _header(self._version, self._end))
             except OSError as error:
                 raise self._cannot_write(error) from None
             self._sure, self._synced = self._end, time.monotonic()
@@ -136,10 +146,11 @@ class Journal:
                 f"reads up to {VERSION}",
                 "Upgrade jaxmlmc, or give another path.",
             )
-        if head != _header(sure):
+        if version < 1 or head != _header(version, sure):
             raise self.damage("is damaged in its header")
         if size < sure:
             raise self.damage(f"is cut short: it has {size:,} of its {sure:,} bytes")
+        self._version = version
         return int(sure)
 
     def _record_at(self, offset: int, size: int) -> tuple[Any, bytes] | None:
@@ -204,8 +215,8 @@ def _checked(content: bytes) -> bytes:
     return content + _CHECK.pack(zlib.crc32(content))
 
 
-def _header(sure: int) -> bytes:
-    return _checked(_HEADER.pack(_MAGIC, VERSION, sure))
+def _header(version: int, sure: int) -> bytes:
+    return _checked(_HEADER.pack(_MAGIC, version, sure))
 
 
 @functools.cache

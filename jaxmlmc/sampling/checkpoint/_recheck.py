@@ -111,7 +111,7 @@ def _telling(values: np.ndarray) -> np.ndarray:
 
 def _has_same_design_shapes(series: SavedSeries, current: Job) -> bool:
     ours, _ = job_record(current)
-    return all(series.job[field] == ours[field] for field in ("design", "arrays"))
+    return all(series.job.get(field) == ours.get(field) for field in ("design", "arrays", "fixed"))
 
 
 def _saved_job(series: SavedSeries, current: Job) -> Job:

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmlmc._common.designs import fixed_leaves
 from jaxmlmc.model._outputs import Layout
 from jaxmlmc.sampling._chunk import NOT_FINITE, Failure, SampleChunk
 from jaxmlmc.sampling._kernel import Job
 from jaxmlmc.sampling._replicates import Replicated
 from jaxmlmc.sampling._summary import Summary
+from jaxmlmc.sampling.checkpoint import _fingerprint
 
 Record = tuple[dict[str, Any], bytes]
 
@@ -45,13 +47,16 @@ def unpack(forms: list[Any], data: bytes) -> list[np.ndarray]:
 def job_record(job: Job) -> Record:
     leaves = jax.tree_util.tree_leaves_with_path(job.design)
     forms, data = pack(leaf for _, leaf in leaves)
-    return {
+    description = {
         "kind": "job",
         "key": [int(word) for word in job.words],
         "gradients": list(job.differentiate),
         "design": [jax.tree_util.keystr(path) for path, _ in leaves],
         "arrays": [[name, list(shape)] for name, shape in forms],
-    }, data
+    }
+    if fixed := fixed_leaves(job.design):
+        description["fixed"] = _fingerprint.digest(_fingerprint.traits(fixed))
+    return description, data
 
 
 def chunk_record(series: int, chunk: SampleChunk) -> Record:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmlmc._common.designs import fixed_leaves, thaw
 from jaxmlmc.model._external import ExternalModel, Fatal
 from jaxmlmc.model._inputs import Level
 from jaxmlmc.model._outputs import Layout, Name, by_name
@@ -93,6 +94,7 @@ class _Simulator:
         self._scalars = [(name, x) for name, x in calls.inputs.items() if x.ndim == 1]
         self._arrays = [(name, x) for name, x in calls.inputs.items() if x.ndim > 1]
         self._leaves, self._structure = jax.tree.flatten(calls.job.design)
+        self._has_fixed_leaves = bool(fixed_leaves(calls.job.design))
 
     def __call__(self, index: int) -> Any:
         try:
@@ -114,7 +116,8 @@ class _Simulator:
         for name, column in self._arrays:
             inputs[name] = column[index].copy()
         leaves = [leaf.copy() if leaf.ndim else leaf[()] for leaf in self._leaves]
-        return inputs, jax.tree.unflatten(self._structure, leaves)
+        design = jax.tree.unflatten(self._structure, leaves)
+        return inputs, thaw(design) if self._has_fixed_leaves else design
 
     def _flatten(self, output: Any) -> np.ndarray:
         try:

@@ -105,6 +105,10 @@ class Dispatcher:
     def workers(self) -> int:
         return self._pool.count
 
+    @property
+    def checkpoint(self) -> Checkpoint | None:
+        return self._checkpoint
+
     def refresh(self) -> None:
         self._evaluator.refresh()
         if self._pool.is_local and self._checkpoint is None:

@@ -7,13 +7,13 @@ import numpy as np
 
 from ouu.problem._iterate import Iterate, Resolution
 from ouu.sampling._sample_average import SampleAverage
-from ouu.solvers._hidden_constraints import HiddenConstraints
-from ouu.solvers._local import (
+from ouu.solvers._algebra import (
     find_active_bounds,
     fit_multipliers,
     lagrangian_weights,
     sampling_loss,
 )
+from ouu.solvers._hidden_constraints import HiddenConstraints
 from ouu.solvers._merit import Merit
 from ouu.solvers.trust_region._interpolation_set import InterpolationSet, Node
 from ouu.solvers.trust_region._quadratic import Quadratic, interpolate, spanning
@@ -21,6 +21,9 @@ from ouu.solvers.trust_region._stencil import FULL_HESSIAN_UP_TO, Stencil
 from ouu.solvers.trust_region._subproblem import best_step, least_violating
 
 _POISED, _REMEMBERED = 3.0, 6.0  # radii within which points span the space, and enter the model
+# The least curvature across a stencil, in units of the noise. What the noise then hides of the
+# optimum is a small part of it.
+_SIGNAL_OVER_NOISE = 12.0
 _RESOLVED = 30.0  # the most curvature across a stencil, in least gains, that shows the optimum
 
 
@@ -44,6 +47,10 @@ class _Proposal:
     is_futile: bool
 
 
+def modelled_stage_length(size: int) -> int:
+    return 6 * size + 8
+
+
 class TrustRegionSolver:
     """Each iteration tries the last proposal or lays a new stencil, and proposes the next step."""
 
@@ -63,6 +70,10 @@ class TrustRegionSolver:
         self._has_seen_change = False
         self._proposal: _Proposal | None = None
         self._next_stencil_radius: float | None = None
+
+    @property
+    def stage_length(self) -> int:
+        return modelled_stage_length(self._space.size)
 
     def advance(self, resolution: Resolution) -> Iterate:
         if self._stencil.stage_number != self._average.stage_number:
@@ -111,7 +122,7 @@ class TrustRegionSolver:
     def _noise_radius(self) -> float:
         """The radius at which the signal sinks into the noise. Both have the objective's units."""
         signal = self._curvature + 0.05 * np.abs(self._stencil.rises[0]).mean()
-        ratio = min(4 * self._noise / signal, 4.0) if signal > 0 else 0.0
+        ratio = min(_SIGNAL_OVER_NOISE * self._noise / signal, 9.0) if signal > 0 else 0.0
         least = self._space.least_step(self._here.point)
         return max(self._stencil.radius * math.sqrt(ratio), least)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ouu.problem._rows import violations
-from ouu.solvers._local import lagrangian_weights
+from ouu.solvers._algebra import lagrangian_weights
 from ouu.solvers.trust_region._quadratic import Quadratic
 
 

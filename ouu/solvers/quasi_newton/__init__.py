@@ -1,0 +1,1 @@
+"""Sequential quadratic programming with a line search, for a smooth sample average."""
