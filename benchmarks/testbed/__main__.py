@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import subprocess
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,7 @@ import jaxmlmc as ml
 from . import ablation, report, runner, verify
 from .families import FAMILIES, HELD_OUT, TUNING
 from .family import GRADIENTS, VALUES
-
-FIRST_REPORTED_SEED = 1000
-
-
-def _seeds(text: str) -> range:
-    first, _, last = text.partition(":")
-    return range(int(first), int(last) if last else int(first) + 1)
+from .seeds import FIRST_REPORTED_SEED, read_seeds, reported
 
 
 def _settings(text: str) -> dict[str, Any]:
@@ -45,17 +38,10 @@ def _names(text: str, known: tuple[str, ...]) -> tuple[str, ...]:
     return names
 
 
-def _seed_of_commit() -> int:
-    command = ["git", "-C", str(Path(__file__).parent), "rev-parse", "HEAD"]
-    commit = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return FIRST_REPORTED_SEED + int(commit[:7], 16)
-
-
 def _run(args: argparse.Namespace) -> None:
     seeds, known = args.seeds, TUNING
     if args.reported:
-        first = _seed_of_commit()
-        seeds, known = range(first + seeds.start, first + seeds.stop), TUNING + HELD_OUT
+        seeds, known = reported(seeds), TUNING + HELD_OUT
     elif seeds.stop > FIRST_REPORTED_SEED:
         sys.exit(f"Seeds from {FIRST_REPORTED_SEED} on are kept for --reported.")
     statistics = _names(args.statistics, VALUES + GRADIENTS)
@@ -99,7 +85,7 @@ def main() -> None:
     commands = parser.add_subparsers(required=True)
 
     run = commands.add_parser("run", help="run problems, and write a line of JSON for each")
-    run.add_argument("--seeds", type=_seeds, default=range(40), help="as in 0:40")
+    run.add_argument("--seeds", type=read_seeds, default=range(40), help="as in 0:40")
     run.add_argument("--families", default="all", help="names with commas between them")
     run.add_argument("--methods", default="default", help="all, or names with commas between them")
     run.add_argument("--statistics", default="all", help="only the seeds that draw one of these")
@@ -142,7 +128,7 @@ def main() -> None:
     effects.set_defaults(command=_effects)
 
     truths = commands.add_parser("verify", help="check the truths against brute force")
-    truths.add_argument("--seeds", type=_seeds, default=range(1))
+    truths.add_argument("--seeds", type=read_seeds, default=range(1))
     truths.add_argument("--families", default="all")
     truths.set_defaults(command=_verify)
 
