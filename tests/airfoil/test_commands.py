@@ -83,6 +83,7 @@ def test_estimate_reports_the_moments_of_its_inputs(run, formula, tmp_path):
     assert (tmp_path / "cp.png").exists()
 
 
+@pytest.mark.slow
 def test_design_finds_the_robust_optimum_and_keeps_other_files(run, formula, tmp_path):
     (tmp_path / "robust.dat").write_text("mine")
     line = "design naca0012 --risk mean --level 0 --rmse 3e-5 --json --plot shapes.png"

@@ -91,6 +91,7 @@ def test_bad_arguments_are_refused(arguments, message):
         airfoil.solve(NACA0012, **arguments)
 
 
+@pytest.mark.slow
 def test_batched_adjoint_gradients_match_finite_differences():
     # Shape, Mach number, and the incidence or the lift; `trim` is traced so that one program does.
     def output(x, trim):

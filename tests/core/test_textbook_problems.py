@@ -37,6 +37,7 @@ def ornstein_uhlenbeck(level, inputs, design):
 
 
 @pytest.mark.parametrize("in_float64", [True, False])
+@pytest.mark.slow
 def test_a_jagged_distribution_does_not_shrink_the_error_of_a_quantile(in_float64):
     truth = stats.norm.ppf(0.95, scale=np.sqrt(-np.expm1(-2) / 2))
     with jax.enable_x64(in_float64):
@@ -44,6 +45,7 @@ def test_a_jagged_distribution_does_not_shrink_the_error_of_a_quantile(in_float6
     assert min(result.rmse for result in results) > 0.01
 
 
+@pytest.mark.slow
 def test_a_plateau_of_differences_does_not_hide_the_bias_of_a_barrier():
     def down_and_out(level, inputs, design):
         prices = 100 * jnp.cumprod(1 + 0.05 * 0.5**level + 0.2 * inputs["dW"])
@@ -126,6 +128,7 @@ def exit_law(height):
     return stats.invgauss(1 / height, scale=height**2)
 
 
+@pytest.mark.slow
 def test_a_constant_base_does_not_hide_the_spread_of_finer_levels():
     mean, square = (exit_law(2.2).expect(lambda t, p=p: min(t, 1) ** p) for p in (1, 2))
     repeated(EXIT_TIME, ml.Std(), np.sqrt(square - mean**2), 0.015, 12, design=2.2)
@@ -163,6 +166,7 @@ def test_a_probability_within_a_formula_waits_for_its_events(statistic, method):
     repeated(model, statistic.on("x"), stats.norm.sf(2.5), 1e-3, 8, method=method)
 
 
+@pytest.mark.slow
 def test_a_probability_follows_outputs_that_are_still_moving_towards_it():
     """The wait in an M/M/1 queue at a load of 0.9. A level looks back over so many customers."""
 

@@ -24,6 +24,7 @@ THREE = toy(fidelities, levels=3, cost=lambda level: 30.0 ** (level - 2))
 
 
 @pytest.mark.parametrize(("method", "most"), list(zip(METHODS, (400, 200, 150), strict=True)))
+@pytest.mark.slow
 def test_target_is_met_far_below_monte_carlo_cost(method, most, hold_target):
     results = hold_target(POLYNOMIALS, ml.Mean(), 1 / 6, 3e-3, method, keys=40)
     assert np.median([result.cost for result in results]) < most  # Plain Monte Carlo takes 7,000.
@@ -207,6 +208,7 @@ def test_a_wild_level_does_no_harm(statistic, truth, gain, burst):
 @pytest.mark.parametrize(
     "method", [ml.MFMC(pilot=10), ml.ControlVariates({3: 1 / 5})], ids=["MFMC", "controls"]
 )
+@pytest.mark.slow
 def test_fitted_weights_leave_no_bias(method):
     """With a dozen runs of the truth, weights fitted in sample err by a standard error."""
     keys, budget = 60, 24 if isinstance(method, ml.MFMC) else 13

@@ -139,6 +139,7 @@ def solve18(model, method, key):
     )
 
 
+@pytest.mark.slow
 def test_cmaes_finds_the_global_optimum_of_problem_18():
     assert (
         sum(abs(solve18(problem18(), ouu.CMAES(), key).x - 1.46046) < 0.01 for key in range(3)) >= 2
