@@ -70,6 +70,7 @@ nav:
       - architecture.md
   - Measurements:
       - test-bed.md
+      - optimizer-test-bed.md
       - calibration.md
       - tuning.md
       - method-costs.md

@@ -92,7 +92,8 @@ def ours(problem, confidence):
 
 def score_row(labels, scores):
     ratio = geometric_mean(x[0] / peer[0] for x, peer in zip(scores, SNOWPAC.values(), strict=True))
-    return [*labels, *(f"{error:.2g} ({count})" for error, count in scores), f"{ratio:.2f}"], ratio
+    shown = f"{ratio:.2f}" if ratio >= 0.005 else "< 0.005"
+    return [*labels, *(f"{error:.2g} ({count})" for error, count in scores), shown], ratio
 
 
 def constrained(noise):
