@@ -108,6 +108,7 @@ def test_the_pareto_model_takes_the_incidence_from_the_design(formula):
     assert ml.Std(of="cl")(samples) == pytest.approx(0.5 / 5**0.5, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_tail_measure_starts_from_the_optimum_of_mean_plus_std(formula):
     options = {"key": 0, "levels": 1, "budget": 8000}
     found = airfoil.robust_design(airfoil.naca("0012"), ml.CVaR(0.9), **options)

@@ -60,6 +60,7 @@ class Entropic(ml.Statistic):
         return 2 * jnp.log(means[0]) - means[1]
 
 
+@pytest.mark.slow
 def test_gradients_match_closed_forms():
     threshold = 0.5 + 2 * Z
     cases = {

@@ -265,6 +265,7 @@ def test_the_method_is_picked_by_size_and_derivatives(bowl):
         ouu.minimize(black_box, ml.Mean(), START, key=0, method=ouu.GradientDescent())
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_without_repeating_a_sample(method, tmp_path):
     calls = []
 

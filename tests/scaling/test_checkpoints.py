@@ -68,6 +68,7 @@ def test_a_jax_model_resumes_from_raw_samples_and_summaries(path, monkeypatch, c
     assert path.stat().st_size < 8 * 2**19 * 6
 
 
+@pytest.mark.slow
 def test_killed_runs_resume_to_the_same_result(tmp_path):
     log, workers, kills = tmp_path / "log", 3, (40, 250)
     command = [sys.executable, "-m", "scaling.victim", str(tmp_path), str(workers), "0.1"]

@@ -51,6 +51,7 @@ def threads():
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes", "client"])
+@pytest.mark.slow
 def test_an_external_model_makes_the_same_calls_anywhere(kind, request, tmp_path):
     alone = toy.estimate(toy.logged(tmp_path / "alone"))
     shared = toy.estimate(toy.logged(tmp_path / "shared"), executor=request.getfixturevalue(kind))
